@@ -1,0 +1,51 @@
+"""Delay differential equations, also with right-hand sides that are rough in time.
+
+Describe an equation with `DDE` or `RoughDDE`, and pass it to `solve_dde` or `solve_ensemble`.
+`ddesolve.analysis` measures errors, and `ddesolve.examples` has ready problems. The public names
+are those in ``__all__`` of these three modules.
+"""
+
+import importlib
+from types import ModuleType
+
+from ._random import RandomKey
+from .ensemble import Ensemble
+from .mesh import GradedMesh
+from .methods import (
+    RK4,
+    RK23,
+    RK45,
+    Euler,
+    ExplicitRungeKutta,
+    Heun,
+    Method,
+    RandomizedEuler,
+    RandomizedImplicitEuler,
+    RandomizedRK2,
+    Step,
+    StepResult,
+)
+from .paths import FractionalBrownian, SampledPath, Wiener
+from .problem import DDE, DDEProblem, RoughDDE, Sweep
+from .solution import Segment, Solution
+from .solve import solve_dde
+from .solve_many import Interrupted, map_ensemble, solve_ensemble, summarize_ensemble
+from .storage import load
+from .summary import EnsembleSummary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DDE", "RK4", "RK23", "RK45", "DDEProblem", "Ensemble", "EnsembleSummary", "Euler",
+    "ExplicitRungeKutta", "FractionalBrownian", "GradedMesh", "Heun", "Interrupted", "Method",
+    "RandomKey", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2", "RoughDDE",
+    "SampledPath", "Segment", "Solution", "Step", "StepResult", "Sweep", "Wiener", "load",
+    "map_ensemble", "solve_dde", "solve_ensemble", "summarize_ensemble",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load much of SciPy, so they wait until they are used.
+    if name in ("analysis", "examples"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

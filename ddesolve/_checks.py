@@ -1,0 +1,127 @@
+"""Checks of arguments. Each error names the argument, what arrived, and the fix."""
+
+import inspect
+import math
+import reprlib
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+
+
+def show(value: Any) -> str:
+    """A short text for what arrived."""
+    plain = isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size < 7)
+    return reprlib.repr(value.tolist() if plain else value)
+
+
+def numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.ndarray:
+    """A new array of floats, or of complex numbers where they are allowed."""
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and all(hasattr(item, "__float__") for item in array.flat):
+            array = array.astype(float)  # fractions, decimals and the like
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+        kind = "numbers" if allow_complex else "real numbers"
+        raise TypeError(f"{name} must consist of {kind}, got {show(value)}")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def finite_numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.ndarray:
+    """As `numbers`, without NaN and infinities."""
+    array = numbers(name, value, allow_complex=allow_complex)
+    bad = ~np.isfinite(array)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} must be finite, got {array[bad][0]}{place}; remove or replace it")
+    return array
+
+
+def number(name: str, value: Any) -> float:
+    """One real number."""
+    array = numbers(name, value)
+    if array.ndim or isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a single number, got {show(value)}")
+    return float(array)
+
+
+def positive(name: str, value: Any, *, allow_inf: bool = False) -> float:
+    """One number above zero."""
+    result = number(name, value)
+    if not result > 0 or (result == math.inf and not allow_inf):
+        kind = "positive" if allow_inf else "positive and finite"
+        raise ValueError(f"{name} must be {kind}, got {show(value)}")
+    return result
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number, which may be spelt like ``1e4``."""
+    result = number(name, value)
+    if not (result.is_integer() and result >= minimum):
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {show(value)}")
+    return int(result)
+
+
+def times(name: str, value: Any, *, strict: bool) -> np.ndarray:
+    """Finite times in increasing order, of shape (n,)."""
+    array = np.atleast_1d(finite_numbers(name, value))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, got shape {array.shape}")
+    wrong = array[1:] <= array[:-1] if strict else array[1:] < array[:-1]
+    if wrong.any():
+        i = int(wrong.argmax())
+        fix = "remove repeated times" if array[i] == array[i + 1] else "sort it"
+        raise ValueError(
+            f"{name} must increase, but {array[i]} at index {i} is followed by {array[i + 1]}; {fix}"
+        )
+    return array
+
+
+def span(value: Any) -> tuple[float, float]:
+    """A start and a later end."""
+    array = finite_numbers("t_span", value)
+    if array.shape != (2,):
+        raise ValueError(
+            f"t_span must be a pair (start, end), got {show(value)}; output times go in t_eval"
+        )
+    if not array[0] < array[1]:
+        raise ValueError(
+            f"t_span must run forward in time, got {show(value)}; put the earlier time first"
+        )
+    return float(array[0]), float(array[1])
+
+
+def rounding(*times: float) -> float:
+    """How far apart two times near these may be and still mean the same."""
+    return 32 * EPS * max(map(abs, times))
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}, got {show(value)}"
+        )
+    return value
+
+
+def signature(name: str, function: Callable[..., Any], parameters: str, extra: int = 0) -> None:
+    """Check that `function` takes the comma-separated `parameters`, and `extra` more from args."""
+    wanted = f"{name}({parameters}{', *args' if extra else ''})"
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {wanted}, got {show(function)}")
+    try:
+        found = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # functions written in C may not tell
+        return
+    try:
+        found.bind(*range(parameters.count(",") + 1 + extra))
+    except TypeError:
+        args = f" with {extra} in args" if extra else ""
+        raise TypeError(
+            f"{name} is called as {wanted}{args}, but its signature is {found}; make them match"
+        ) from None

@@ -1,0 +1,238 @@
+"""A problem, checked and brought into the one form that the loops know."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .. import _checks, _ops
+from .._layout import Layout
+from .._ops import Data
+from .._trajectory import Driver, History, Trajectory, history_at
+from ..paths import SampledPath, _Process
+from ..problem import (
+    DDE,
+    DDEProblem,
+    RoughDDE,
+    Sweep,
+    checked_breakpoints,
+    checked_state,
+    checked_tau,
+)
+from ..solution import DDESolution
+
+
+@attrs.frozen(eq=False)
+class Equation:
+    """The parts of a problem. Its methods take and return packed states."""
+
+    fun: Callable[..., Any]
+    args: tuple
+    history: History | Sweep
+    y0: np.ndarray | Sweep | None
+    #: Numbers, sweeps and functions.
+    delays: tuple
+    #: Whether `tau` was a sequence, which gives `z` a first axis.
+    several: bool
+    t0: float
+    t1: float
+    breakpoints: tuple[float, ...]
+    vectorized: bool
+    layout: Layout
+    driver: Driver | _Process | None
+    #: What the user calls `fun`.
+    name: str
+
+    @property
+    def sweeps(self) -> list[Sweep]:
+        items = (*self.args, self.history, self.y0, *self.delays)
+        return [item for item in items if isinstance(item, Sweep)]
+
+    @property
+    def variable(self) -> tuple[bool, ...]:
+        """Which delays are functions."""
+        return tuple(map(callable, self.delays))
+
+    def constant_delays(self, path: int) -> np.ndarray:
+        """This path's delays, with zero in place of functions."""
+        return np.array([0.0 if callable(d) else pick(d, path) for d in self.delays])
+
+    def swept_arguments(self, paths: np.ndarray) -> list[np.ndarray]:
+        """The packed values of each sweep in `args`, with paths along the last axis."""
+        swept = [arg for arg in self.args if isinstance(arg, Sweep)]
+        return [_layout_of(arg).pack(np.moveaxis(arg.values[paths], 0, -1)) for arg in swept]
+
+    def states(self, value: np.ndarray | Sweep, paths: np.ndarray) -> np.ndarray:
+        """A constant state for each path, unpacked, with paths along the last axis."""
+        if isinstance(value, Sweep):
+            states = value.values[paths].T
+        else:
+            states = np.repeat(value[..., None], len(paths), axis=-1)
+        return states.reshape(*self.layout.shape, len(paths)).astype(self.layout.dtype)
+
+    def start(self, paths: np.ndarray) -> np.ndarray:
+        """The unpacked state at the start, for each path."""
+        value = self.history if self.y0 is None else self.y0
+        if callable(value):
+            value = np.asarray(history_at(value, np.float64(self.t0), self.layout))
+        return self.states(value, paths)
+
+    def user_arguments(self, x: Data, z: tuple, swept: tuple) -> tuple:
+        """The arguments that follow `t` in a call of `fun`."""
+        unpack = self.layout.unpack
+        delayed = _ops.stack([*map(unpack, z)]) if self.several else unpack(z[0])
+        if not swept:
+            return unpack(x), delayed, *self.args
+        values = iter(swept)
+        args = [
+            _layout_of(a).unpack(next(values)) if isinstance(a, Sweep) else a for a in self.args
+        ]
+        return unpack(x), delayed, *args
+
+    def slope(self, t: Data, x: Data, z: tuple, swept: tuple) -> Data:
+        layout = self.layout
+        if not self.vectorized:
+            value = self.fun(t, *self.user_arguments(x, z, swept))
+            return layout.pack(layout.state(value, self.name))
+        lanes = np.shape(x)[len(layout.packed_shape) :]
+        if not lanes:
+            z, swept = (tuple(map(_one_lane, items)) for items in (z, swept))
+            return self.slope(_one_lane(t), _one_lane(x), z, swept)[..., 0][()]
+        value = self.fun(np.broadcast_to(t, lanes), *self.user_arguments(x, z, swept))
+        return layout.pack(layout.state(value, self.name, lanes))
+
+    def past(self, t: Data) -> Data:
+        """The history, if it is a function."""
+        assert callable(self.history)
+        if isinstance(t, np.ndarray):
+            return np.stack([self.past(time) for time in t], axis=-1)
+        return self.layout.pack(history_at(self.history, t, self.layout))
+
+    def variable_delays(self, t: Data, x: Data) -> tuple:
+        """The values of the delays that are functions."""
+        return tuple(_one_delay(d(t, self.layout.unpack(x))) for d in self.delays if callable(d))
+
+    def drive(self, t: Data) -> Data:
+        """The driver's increment since the start, if the driver is not random."""
+        assert isinstance(self.driver, Driver)
+        return self.layout.pack(self.driver(t))
+
+
+def pick(value: Any, path: int) -> Any:
+    """This path's value of something that may be a sweep."""
+    return value.values[path] if isinstance(value, Sweep) else value
+
+
+def _layout_of(sweep: Sweep) -> Layout:
+    return Layout(sweep.values.shape[1:], sweep.values.dtype == complex)
+
+
+def _one_lane(item: Data) -> Data:
+    return _ops.stack(item)[..., None]
+
+
+def _one_delay(value: Any) -> Data:
+    if isinstance(value, float):
+        return value
+    array = _ops.stack(value) if _ops.recording() else _checks.numbers("the value of tau", value)
+    if array.size != 1:
+        raise ValueError(
+            f"tau(t, x) must return one number, got shape {array.shape}; for several delays, "
+            "give a list with a function or a number for each"
+        )
+    return array.reshape(())[()]
+
+
+def read_problem(problem: Any) -> Equation:
+    """Check a problem, whose attributes may have been set by any subclass."""
+    if not isinstance(problem, DDEProblem):
+        raise TypeError(
+            f"problem must be a DDEProblem, got {_checks.show(problem)}; "
+            "build one with DDE(fun, history, tau, t_span)"
+        )
+    for attribute in ("tau", "t_span"):
+        if not hasattr(problem, attribute):
+            raise TypeError(f"{type(problem).__name__} has no attribute {attribute}; give it one")
+    (t0, t1), tau = _checks.span(problem.t_span), checked_tau(problem.tau)
+    name, fun, args = _function(problem)
+    history = _history(problem, t0)
+    y0 = None if problem.y0 is None else checked_state("y0", problem.y0)
+    layout = _layout(history, y0, t0)
+    equation = Equation(
+        fun, args, history, y0, tau if isinstance(tau, tuple) else (tau,), isinstance(tau, tuple),
+        t0, t1, checked_breakpoints(problem.breakpoints), bool(problem.vectorized), layout,
+        _driver(problem, t0, t1, layout), name,
+    )  # fmt: skip
+    lengths = sorted({len(sweep) for sweep in equation.sweeps})
+    if len(lengths) > 1:
+        raise ValueError(
+            f"the sweeps of a problem advance together, but their lengths are {lengths}; "
+            "for a grid of values, flatten the results of numpy.meshgrid"
+        )
+    return equation
+
+
+def _is_ours(problem: DDEProblem, method: str) -> bool:
+    ours = isinstance(problem, DDE | RoughDDE)
+    return ours and getattr(type(problem), method) is getattr(DDE, method)
+
+
+def _function(problem: Any) -> tuple[str, Callable[..., Any], tuple]:
+    if _is_ours(problem, "rhs"):
+        return "drift" if isinstance(problem, RoughDDE) else "fun", problem._function, problem.args
+    _checks.signature("rhs", problem.rhs, "t, x, z")
+    return "rhs", problem.rhs, ()
+
+
+def _history(problem: Any, t0: float) -> History | Sweep:
+    history = problem._history if _is_ours(problem, "history") else problem.history
+    if not isinstance(history, DDESolution):
+        return history if callable(history) else checked_state("history", history)
+    earlier = history._dense("to serve as a history")
+    slack = _checks.rounding(earlier.start, earlier.end)
+    if not earlier.start - slack <= t0 <= earlier.end + slack:
+        raise ValueError(
+            f"the history is a solution from t = {earlier.start:g} to {earlier.end}, but t_span "
+            f"starts at {t0}; start within it, as at history.t[-1]"
+        )
+    return earlier.as_history(t0)
+
+
+def _layout(history: History | Sweep, y0: np.ndarray | Sweep | None, t0: float) -> Layout:
+    if isinstance(history, Trajectory):
+        layout = history.layout
+    else:
+        value = history(np.float64(t0)) if callable(history) else pick(history, 0)
+        state = _checks.numbers("the value of history", value, allow_complex=True)
+        checked_state("the value of history", np.zeros_like(state))  # NaN is reported with its time
+        layout = Layout(state.shape, state.dtype == complex)
+    if y0 is None:
+        return layout
+    if pick(y0, 0).size != layout.size:
+        raise ValueError(
+            f"y0 has size {pick(y0, 0).size}, but the history has size {layout.size}; make them match"
+        )
+    return Layout(layout.shape, layout.is_complex or np.iscomplexobj(pick(y0, 0)))
+
+
+def _driver(problem: DDEProblem, t0: float, t1: float, layout: Layout) -> Driver | _Process | None:
+    if not isinstance(problem, RoughDDE):
+        return None
+    driver = problem.driver
+    if isinstance(driver, _Process):
+        if np.ndim(driver.sigma) and np.size(driver.sigma) != layout.size:
+            raise ValueError(
+                f"sigma has {np.size(driver.sigma)} entries, but the state has {layout.size}; "
+                "give one number, or one for each component"
+            )
+        return driver
+    if isinstance(driver, SampledPath):
+        driver(t1)  # data that end too soon are refused before any step
+    return Driver(driver, t0, layout)
+
+
+def natural_scale(equation: Equation, delays: np.ndarray) -> float:
+    """A length of time that is typical of the problem, whatever its units."""
+    return min(equation.t1 - equation.t0, float(delays.max()) or math.inf)

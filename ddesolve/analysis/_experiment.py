@@ -1,0 +1,217 @@
+"""Solves a problem at several N against one reference, and keeps only the errors."""
+
+import copy
+import time
+from collections.abc import Iterable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from .. import (
+    Ensemble,
+    FractionalBrownian,
+    Method,
+    RandomKey,
+    RoughDDE,
+    Wiener,
+    _checks,
+    map_ensemble,
+)
+from .._stepping.equation import read_problem
+from .._stepping.plan import shortest
+from ..methods._names import read_method
+from ..problem import DDEProblem
+from ._errors import largest_errors, reference_values, segment_slices, with_between
+
+#: The mean of so many fine paths has less noise than one, and SIMD lanes make it cost no more.
+REFERENCE_PATHS = 8
+
+
+class Tally(NamedTuple):
+    """What is kept of some paths at one N."""
+
+    by_path: np.ndarray
+    evaluations: float
+    seconds: float
+    #: The reference's largest value.
+    size: float
+    #: The sums over paths of the error and of its square, of shape (d, n), if they are wanted.
+    moments: np.ndarray | None
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            np.concatenate([self.by_path, other.by_path]),
+            self.evaluations + other.evaluations,
+            self.seconds + other.seconds,
+            max(self.size, other.size),
+            None if self.moments is None else self.moments + other.moments,
+        )
+
+
+class Level(NamedTuple):
+    """The steps of one N, and where their error is measured."""
+
+    options: dict[str, Any]
+    t: np.ndarray
+    segments: list[slice]
+    size: int
+
+
+def has_random_driver(problem: DDEProblem) -> bool:
+    return isinstance(problem, RoughDDE) and isinstance(problem.driver, Wiener | FractionalBrownian)
+
+
+@attrs.frozen(eq=False)
+class Experiment:
+    problem: DDEProblem
+    method: Method
+    key: RandomKey
+    paths: int
+    #: The length of a segment; None if no delay is constant, which makes the span one segment.
+    tau: float | None
+    mesh: Any
+    engine: str
+    between: int
+    wants_moments: bool
+
+    @property
+    def period(self) -> float:
+        """What N divides."""
+        return self.tau or float(np.diff(self.problem.t_span)[0])
+
+    @property
+    def segments(self) -> int:
+        start, end = self.problem.t_span
+        return len(segment_slices(np.array([start, end], dtype=float), start, self.tau))
+
+    def run(
+        self, Ns: Iterable[int], reference: Any, **spread: Any
+    ) -> tuple[list[Level], list[Tally]]:
+        """`spread` holds ``workers`` and ``progress``."""
+        if has_random_driver(self.problem):
+            return self._on_one_driver(reference)._against_own_references(Ns, reference, spread)
+        levels = [self._level(N) for N in Ns]
+        t = reduce(np.union1d, [level.t for level in levels])
+        if callable(reference):
+            exact = reference_values(reference, t, levels[0].size)
+        else:
+            exact = self._mean_of_fine_paths(reference, t, spread)
+        return levels, [self._against(exact[:, t.searchsorted(x.t)], x, spread) for x in levels]
+
+    def _options(self, N: int) -> dict[str, Any]:
+        steps = {"h": self.period / N} if self.tau is None else {"N": N}
+        return steps | {
+            "method": self.method,
+            "rng": self.key,
+            "mesh": self.mesh,
+            "engine": self.engine,
+        }
+
+    def _level(self, N: int) -> Level:
+        options = self._options(N)
+        (probe,) = map_ensemble(
+            lambda block: block, self.problem, paths=1, progress=False, **options
+        )
+        t = with_between(probe.t, self.between)
+        options |= {"t_eval": t} if self.between else {}
+        return Level(options, t, segment_slices(t, t[0], self.tau), probe.y.shape[1])
+
+    def _mean_of_fine_paths(self, N: int, t: np.ndarray, spread: dict[str, Any]) -> np.ndarray:
+        count = REFERENCE_PATHS if self.method.draws else 1
+        paths = range(self.paths, self.paths + count)  # independent of those that are measured
+        options = self._options(N) | spread
+        blocks = map_ensemble(_checked_sum, self.problem, paths=paths, t_eval=t, **options)
+        return sum(blocks, np.zeros(1)) / count
+
+    def _against(self, exact: np.ndarray, level: Level, spread: dict[str, Any]) -> Tally:
+        measure = partial(_tally, exact=exact, segments=level.segments, moments=self.wants_moments)
+        start = time.perf_counter()
+        blocks = map_ensemble(measure, self.problem, paths=self.paths, **level.options, **spread)
+        return reduce(Tally.plus, blocks)._replace(seconds=time.perf_counter() - start)
+
+    def _on_one_driver(self, reference: Any) -> "Experiment":
+        """With its step fixed, a path's driver is the same at every N."""
+        if callable(reference):
+            raise ValueError(
+                "with a random driver each path has its own solution, so reference must be a "
+                "finer N; to use a function or a Solution, fix the driver with its sample method"
+            )
+        problem: Any = copy.copy(self.problem)
+        driver = attrs.evolve(problem.driver, dt=problem.driver.dt or self.period / reference)
+        object.__setattr__(problem, "driver", driver)  # the problem is frozen, but this is a copy
+        return attrs.evolve(self, problem=problem)
+
+    def _against_own_references(
+        self, Ns: Iterable[int], N: int, spread: dict[str, Any]
+    ) -> tuple[list[Level], list[Tally]]:
+        levels = [self._level(coarse) for coarse in Ns]
+        t, options = reduce(np.union1d, [level.t for level in levels]), self._options(N) | spread
+        measure = partial(self._tally_levels, levels)
+        blocks = map_ensemble(measure, self.problem, paths=self.paths, t_eval=t, **options)
+        return levels, reduce(lambda a, b: [*map(Tally.plus, a, b)], blocks)
+
+    def _tally_levels(self, levels: list[Level], fine: Ensemble) -> list[Tally]:
+        tallies = []
+        for level in levels:
+            start = time.perf_counter()
+            options = level.options | {"t_eval": level.t, "paths": fine.paths, "progress": False}
+            blocks = map_ensemble(lambda block: block, self.problem, **options)
+            exact, first = fine.y[..., fine.t.searchsorted(level.t)], fine.paths.start
+            parts = (
+                _tally(
+                    b,
+                    exact[b.paths.start - first : b.paths.stop - first],
+                    level.segments,
+                    self.wants_moments,
+                )
+                for b in blocks
+            )
+            tallies.append(reduce(Tally.plus, parts)._replace(seconds=time.perf_counter() - start))
+        return tallies
+
+
+def round_off(levels: list[Level], tallies: list[Tally]) -> np.ndarray:
+    """For each level, the error that rounding alone may cause."""
+    size = max(tally.size for tally in tallies)
+    return np.array([_checks.EPS * size * (50 + len(level.t) / 10) for level in levels])
+
+
+def _checked_sum(block: Ensemble) -> np.ndarray:
+    if not block.success:
+        raise ValueError(f"the reference cannot be computed; try a finer one. {block.message}")
+    return block.y.sum(axis=0)
+
+
+def _tally(block: Ensemble, exact: np.ndarray, segments: list[slice], moments: bool) -> Tally:
+    with np.errstate(all="ignore"):
+        difference = block.y - exact
+        by_path, sums = largest_errors(difference, segments), None
+        if moments:
+            valid = difference[~np.isnan(by_path[:, 0])]
+            sums = np.array([valid.sum(axis=0), (abs(valid) ** 2).sum(axis=0)])
+    return Tally(
+        by_path, float(block.nfev.sum()), 0.0, float(np.fmax.reduce(abs(exact), None)), sums
+    )
+
+
+def make_experiment(
+    problem: Any, method: Any, rng: Any, paths: Any, mesh: Any, engine: str, between: Any = 0,
+    wants_moments: bool = False,
+) -> Experiment:  # fmt: skip
+    equation, method = read_problem(problem), read_method(method)
+    if equation.sweeps:
+        raise ValueError("a problem with a Sweep is many problems; measure them one at a time")
+    paths, between = _checks.count("paths", paths), _checks.count("between", between, minimum=0)
+    is_random = method.draws or has_random_driver(problem)
+    if mesh is not None and not callable(mesh):
+        mesh = partial(_subdivided, _checks.times("mesh", mesh, strict=True))
+    tau, key = shortest(equation.constant_delays(0)), RandomKey.from_rng(rng)
+    return Experiment(
+        problem, method, key, paths if is_random else 1, tau, mesh, engine, between, wants_moments
+    )
+
+
+def _subdivided(fractions: np.ndarray, N: int) -> np.ndarray:
+    return np.interp(np.linspace(0, 1, N + 1), np.linspace(0, 1, len(fractions)), fractions)

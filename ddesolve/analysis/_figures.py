@@ -1,0 +1,84 @@
+"""Log-log plots of convergence studies."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks, plotting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ._result import ConvergenceStudy
+
+_MOST_SEGMENTS = 6
+_AXES = {
+    "step": ("h", "step h"),
+    "evaluations": ("nfev", "evaluations for each path"),
+    "time": ("seconds", "seconds for each path"),
+}
+
+
+def shown_segments(count: int) -> list[int]:
+    """All segments, or some that are spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, _MOST_SEGMENTS).round().astype(int)).tolist()
+
+
+def plot_study(ax: "Axes | None", study: "ConvergenceStudy", lines: np.ndarray) -> "Axes":
+    """`lines` are the fitted errors, of shape (levels, segments)."""
+    ax, shown = plotting.axes(ax), shown_segments(len(study.orders))
+    errors = np.where(study.errors > 0, study.errors, np.nan)
+    for j in shown:
+        label = f"segment {j}: order {study.orders[j]:.2f}"
+        bars = ax.errorbar(
+            study.h, errors[:, j], study.standard_errors[:, j], fmt="o", ms=4, label=label
+        )
+        ax.plot(study.h, lines[:, j], color=bars[0].get_color(), lw=1)
+    slopes = {study.theory[j]: j for j in shown}  # each beside the last segment that has it
+    for (slope, j), style in zip(slopes.items(), ["--", ":", "-."] * 2, strict=False):
+        guide = 1.5 * lines[0, j] * (study.h / study.h[0]) ** slope
+        ax.plot(study.h, guide, style, color="0.4", lw=1, label=f"theory: order {slope:.2g}")
+    ax.set_title(study.method)
+    return _finish(ax, "step h", study.p)
+
+
+def plot_comparison(
+    studies: "Iterable[ConvergenceStudy] | Mapping[str, ConvergenceStudy]",
+    against: str = "step",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the errors over the whole span of several studies in one figure.
+
+    Parameters
+    ----------
+    studies : iterable of ConvergenceStudy, or a dictionary from labels to them
+    against : {"step", "evaluations", "time"}
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    field, title = _AXES[_checks.choice("against", against, _AXES)]
+    named: Any = (
+        studies.items() if isinstance(studies, Mapping) else [(s.method, s) for s in studies]
+    )
+    exponents = {study.p for _, study in named}
+    if len(exponents) != 1:
+        raise ValueError(
+            f"studies must be one or more with the same p, got p = {sorted(exponents)}"
+        )
+    ax = plotting.axes(ax)
+    for name, study in named:
+        label = f"{name}: order {study.overall_order:.2f}"
+        ax.plot(getattr(study, field), study.overall_errors, "o-", ms=4, label=label)
+    return _finish(ax, title, exponents.pop())
+
+
+def _finish(ax: "Axes", xlabel: str, p: float) -> "Axes":
+    ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=f"$L^{{{p:g}}}$ error")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,131 @@
+"""What a convergence study returns."""
+
+import textwrap
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from .. import RandomKey, _archive
+from . import _figures
+from ._errors import Errors
+from ._fit import Fit, fit_order
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class ConvergenceStudy:
+    """Errors at several N, and the orders fitted to them. It prints as a table.
+
+    An order is the least-squares slope of log error against log N, with the sign reversed, so it is
+    negative if the errors grow. It is NaN if fewer than two errors lie above round-off.
+
+    Attributes
+    ----------
+    N : ndarray, shape (levels,)
+    h : ndarray, shape (levels,)
+        The mean length of a step.
+    path_errors : ndarray, shape (levels, paths, segments)
+        Each path's largest error in each segment; NaN if it failed.
+    nfev, seconds : ndarray, shape (levels,)
+        The evaluations and the wall time for each path, measuring included.
+    theory : ndarray, shape (segments,)
+        The orders that the plot shows for comparison.
+    caveats : tuple of str
+        Why the result cannot be trusted. It is empty if no reason was found.
+    p : float
+    method : str
+    key : RandomKey
+    """
+
+    N: np.ndarray
+    h: np.ndarray
+    path_errors: np.ndarray
+    nfev: np.ndarray
+    seconds: np.ndarray
+    theory: np.ndarray
+    caveats: tuple[str, ...]
+    p: float
+    method: str
+    key: RandomKey
+    #: For each N, the size of round-off.
+    _floor: np.ndarray
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The L^p norm over paths of each segment's error, of shape (levels, segments)."""
+        return np.array([level.by_segment for level in self._levels])
+
+    @cached_property
+    def standard_errors(self) -> np.ndarray:
+        """The standard errors of `errors`, of shape (levels, segments)."""
+        return np.array([level.standard_errors for level in self._levels])
+
+    @cached_property
+    def orders(self) -> np.ndarray:
+        """Each segment's order, of shape (segments,)."""
+        return np.array([fit.order for fit in self._fits])
+
+    @cached_property
+    def order_intervals(self) -> np.ndarray:
+        """95% confidence intervals of `orders`, of shape (segments, 2)."""
+        return np.array([(fit.order - fit.margin, fit.order + fit.margin) for fit in self._fits])
+
+    @cached_property
+    def overall_errors(self) -> np.ndarray:
+        """The L^p norm of the largest error over the whole span, of shape (levels,)."""
+        return np.array([level.overall for level in self._levels])
+
+    @cached_property
+    def overall_order(self) -> float:
+        """The order of `overall_errors`."""
+        return fit_order(self.N, self.path_errors.max(axis=2), self.p, self._floor).order
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the errors against the step, with fitted and theoretical slopes; return the axes."""
+        lines = np.column_stack([fit.scale * self.N**-fit.order for fit in self._fits])
+        return _figures.plot_study(ax, self, lines)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
+        record = {field.alias: getattr(self, field.name) for field in attrs.fields(type(self))}
+        record |= {"key": np.uint64(self.key.value), "caveats": list(self.caveats)}
+        derived = {"errors": self.errors, "orders": self.orders}  # for readers with NumPy alone
+        _archive.write(path, "convergence_study", record | derived)
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "ConvergenceStudy":
+        record |= {"key": RandomKey(record["key"]), "caveats": tuple(record["caveats"])}
+        return cls(**{field.alias: record[field.alias] for field in attrs.fields(cls)})
+
+    def __repr__(self) -> str:
+        paths, segments = self.path_errors.shape[1:]
+        shown = _figures.shown_segments(segments)
+        rows = [["N", *[f"segment {j}" for j in shown], "evaluations", "time/path"]]
+        for i, N in enumerate(self.N):
+            cells = [_with_margin(self.errors[i, j], self.standard_errors[i, j]) for j in shown]
+            rows.append([str(N), *cells, f"{self.nfev[i]:.0f}", f"{self.seconds[i]:.1e} s"])
+        fits = [self._fits[j] for j in shown]
+        rows.append(["order", *[f"{fit.order:.2f} ± {fit.margin:.2f}" for fit in fits], "", ""])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        title = f"{self.method}: L^{self.p:g} error over {paths} path{'s' * (paths > 1)}"
+        notes = [textwrap.fill(f"Caveat: {caveat}", 88) for caveat in self.caveats]
+        return "\n".join([title, *table, *notes])
+
+    @cached_property
+    def _levels(self) -> list[Errors]:
+        return [Errors(by_path, self.p) for by_path in self.path_errors]
+
+    @cached_property
+    def _fits(self) -> list[Fit]:
+        by_segment = np.moveaxis(self.path_errors, 2, 0)
+        return [fit_order(self.N, errors, self.p, self._floor) for errors in by_segment]
+
+
+def _with_margin(error: float, margin: float) -> str:
+    return f"{error:.2e} ± {margin / error:.0%}" if margin > 0 else f"{error:.2e}"

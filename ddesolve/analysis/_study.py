@@ -1,0 +1,141 @@
+"""Runs a convergence study."""
+
+import warnings
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import DDEProblem, Method, Solution, _checks
+from . import _caveats
+from ._errors import read_exponent
+from ._experiment import Experiment, make_experiment, round_off
+from ._result import ConvergenceStudy
+
+
+def convergence_study(
+    problem: DDEProblem,
+    method: Method | type[Method] | str,
+    N: ArrayLike,
+    *,
+    reference: Any,
+    paths: float = 1000,
+    p: float = 2,
+    rng: Any = None,
+    mesh: Any = None,
+    between: int = 0,
+    theory: ArrayLike | None = None,
+    workers: int | Executor | None = 1,
+    engine: str = "auto",
+    progress: bool | None = None,
+) -> ConvergenceStudy:
+    """Measure a method's error at several N, and fit its order in each segment.
+
+    The error of a segment is the L^p norm, over the paths, of the largest Euclidean error at its
+    nodes. Paths are reduced to their errors as they are solved, so none is kept.
+
+    Parameters
+    ----------
+    problem, method, rng, mesh, workers, engine, progress
+        As for `~ddesolve.solve_ensemble`, whose paths these are.
+    N : sequence of int
+        The numbers of steps in each delay. If no delay is constant, the span is the one segment,
+        and these divide it.
+    reference : callable, Solution or int
+        The exact solution as a function of t, a more accurate solution, or a finer N to compute
+        one with. That is the mean of 8 further paths. With a random driver, each path has its own
+        fine reference instead, and sees the same driver there and at every N.
+    paths : int, optional
+        One is solved if nothing is random.
+    p : float, optional
+        The exponent of the norm over paths, at least 1.
+    between : int, optional
+        At how many times within each step to measure too, beside the nodes.
+    theory : float or array_like, shape (segments,), optional
+        The orders to show in the plot, such as those of `theoretical_order`. The default is 1/2
+        for a randomized method, and the ``order`` of any other.
+
+    Returns
+    -------
+    ConvergenceStudy
+        If it cannot be trusted, its ``caveats`` and a `RuntimeWarning` say why.
+
+    Examples
+    --------
+    >>> from ddesolve.analysis import convergence_study
+    >>> from ddesolve.examples import singular_linear
+    >>> problem = singular_linear(gamma=5)
+    >>> study = convergence_study(
+    ...     problem, "RandomizedEuler", [100, 1000, 10_000], reference=problem.exact, p=1, rng=0
+    ... )
+    >>> study.orders.round(1)
+    array([0.8, 0.8])
+    """
+    Ns, p = _read_levels(N), read_exponent(p)
+    reference = reference if callable(reference) else _finer(reference, Ns)
+    experiment = make_experiment(problem, method, rng, paths, mesh, engine, between)
+    slopes = _read_theory(theory, experiment)
+    levels, tallies = experiment.run(Ns.tolist(), reference, workers=workers, progress=progress)
+    by_path, floor = np.array([tally.by_path for tally in tallies]), round_off(levels, tallies)
+    is_exact = callable(reference) and not isinstance(reference, Solution)
+    reference_N = _steps_of(reference, experiment)
+    caveats = (
+        *_caveats.of_paths(Ns, by_path, p, floor),
+        *_caveats.of_reference(Ns, by_path.max(axis=2), p, floor, reference_N, is_exact),
+    )
+    if caveats:
+        warnings.warn(" ".join(caveats), RuntimeWarning, stacklevel=2)
+    return ConvergenceStudy(
+        N=Ns,
+        h=experiment.period / Ns,
+        path_errors=by_path,
+        nfev=np.array([tally.evaluations for tally in tallies]) / experiment.paths,
+        seconds=np.array([tally.seconds for tally in tallies]) / experiment.paths,
+        theory=slopes,
+        caveats=caveats,
+        p=p,
+        method=repr(experiment.method),
+        key=experiment.key,
+        floor=floor,
+    )
+
+
+def _read_levels(N: Any) -> np.ndarray:
+    if not np.iterable(N) or len(N := list(N)) < 2:
+        raise ValueError(
+            f"N must be a sequence of two or more step counts, got {_checks.show(N)}; "
+            "for a single N, use estimate_error or measure_error"
+        )
+    Ns = np.array([_checks.count("N", n) for n in N])
+    _checks.times("N", Ns, strict=True)
+    return Ns
+
+
+def _finer(reference: Any, Ns: np.ndarray) -> int:
+    if not isinstance(reference, int | float | np.number):
+        raise TypeError(
+            "reference must be a function of t, a Solution, or a finer N, "
+            f"got {_checks.show(reference)}"
+        )
+    return _checks.count("reference, as a finer N,", reference, minimum=int(Ns[-1]) + 1)
+
+
+def _read_theory(theory: Any, experiment: Experiment) -> np.ndarray:
+    method, segments = experiment.method, experiment.segments
+    default = 0.5 if method.draws else method.order
+    slopes = _checks.finite_numbers("theory", default if theory is None else theory)
+    if slopes.shape not in ((), (segments,)):
+        raise ValueError(
+            f"theory must be one order, or one for each of {segments} segments, got {theory}"
+        )
+    return np.broadcast_to(slopes, segments).copy()
+
+
+def _steps_of(reference: Any, experiment: Experiment) -> float | None:
+    """The reference's N, if it comes from the method that is studied."""
+    if not isinstance(reference, Solution):
+        return None if callable(reference) else reference
+    if reference.method != repr(experiment.method) or experiment.method.error_order is not None:
+        return None
+    return len(reference.segment(0).t) - 1 if reference.tau else len(reference.t) - 1

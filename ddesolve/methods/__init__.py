@@ -1,0 +1,20 @@
+"""Methods, each of which takes one step."""
+
+from .base import Method, Step, StepResult
+from .euler import Euler, RandomizedEuler, RandomizedImplicitEuler
+from .runge_kutta import RK4, RK23, RK45, ExplicitRungeKutta, Heun, RandomizedRK2
+
+__all__ = [
+    "RK4",
+    "RK23",
+    "RK45",
+    "Euler",
+    "ExplicitRungeKutta",
+    "Heun",
+    "Method",
+    "RandomizedEuler",
+    "RandomizedImplicitEuler",
+    "RandomizedRK2",
+    "Step",
+    "StepResult",
+]

@@ -1,0 +1,104 @@
+"""The protocol between a method and the solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import attrs
+
+
+class Step(Protocol):
+    """What a method knows of the step that it takes.
+
+    Places within the step are fractions `c` from 0 to 1, not times. So the solver can see to it
+    that ``delayed(0)`` is a stored node where the steps line up with the delay, that a drawn time
+    never rounds onto an end, and that a stage at an end takes the one-sided value at a jump.
+
+    Attributes
+    ----------
+    t, h : float
+        The start and the length of the step.
+    y : scalar or ndarray, shape (d,)
+        The state at the start.
+    u : ndarray, shape (draws,)
+        Independent numbers, uniform on (0, 1).
+    """
+
+    t: Any
+    h: Any
+    y: Any
+    u: Any
+
+    def f(self, c: Any, x: Any, z: Any = None) -> Any:
+        """The right-hand side at the fraction `c`. `z` defaults to ``delayed(c, x)``."""
+
+    def delayed(self, c: Any, x: Any = None) -> Any:
+        """The delayed state for the fraction `c`, from the dense output of the past.
+
+        `x`, the state at that fraction, matters if a delay is zero or depends on the state.
+        """
+
+    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
+        """The state `x` near `guess` with ``residual(x) == 0``, by a damped Newton iteration.
+
+        If the iteration fails, the solve stops and says so.
+        """
+
+
+@attrs.frozen
+class StepResult:
+    """What `Method.advance` returns if it has more to say than the new state.
+
+    Parameters
+    ----------
+    y : scalar or ndarray, shape (d,)
+        The state at the end of the step.
+    interpolant : sequence of states, optional
+        ``(q1, q2, ...)``, for the dense output ``step.y + q1 * c + q2 * c**2 + ...``. They add up
+        to ``y - step.y``. The default is a straight line, which is enough up to order 2.
+    error : scalar or ndarray, shape (d,), optional
+        An estimate of the step's error. See `Method.error_order`.
+    """
+
+    y: Any
+    interpolant: Sequence[Any] = attrs.field(default=(), kw_only=True)
+    error: Any = attrs.field(default=None, kw_only=True)
+
+
+class Method(ABC):
+    """A way to take one step. It never sees the loop, the storage or the engine.
+
+    Attributes
+    ----------
+    draws : int
+        How many uniform random numbers a step needs. The default is 0.
+    order : float
+        The order on smooth problems, 1 by default. Steps land on as many generations of kinks as
+        it needs.
+    error_order : int or None
+        For a method that returns an error estimate: the estimate is O(h**(error_order + 1)). The
+        method can then choose its own steps.
+
+    Examples
+    --------
+    >>> from ddesolve import DDE, Method, solve_dde
+    >>> class Midpoint(Method):
+    ...     order = 2
+    ...     def advance(self, step):
+    ...         middle = step.y + step.h / 2 * step.f(0, step.y)
+    ...         return step.y + step.h * step.f(1 / 2, middle)
+    >>> solve_dde(DDE(lambda t, x, z: -z, 1.0, 1.0, (0, 2)), Midpoint(), N=8)(2)
+    array([-0.5])
+    """
+
+    draws: int = 0
+    order: float = 1
+    error_order: int | None = None
+
+    @abstractmethod
+    def advance(self, step: Step) -> Any:
+        """Take `step`, and return the new state or a `StepResult`."""
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"

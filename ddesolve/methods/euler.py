@@ -1,0 +1,47 @@
+"""Euler's method and its randomized forms."""
+
+from typing import Any
+
+import attrs
+
+from .base import Method, Step
+
+
+@attrs.frozen
+class Euler(Method):
+    """Euler's method. Order 1 on smooth problems, and none assured on rough ones."""
+
+    def advance(self, step: Step) -> Any:
+        return step.y + step.h * step.f(0, step.y)
+
+
+@attrs.frozen
+class RandomizedEuler(Method):
+    """The scheme of Difonzo, Przybyłowicz and Wu: Euler's, at a random time within the step.
+
+    Only the time is drawn; the state and the delayed state are those at the step's start. The
+    order is 1 on smooth problems, and at least 1/2 if the right-hand side is Lipschitz in the
+    states and merely square-integrable in time.
+    """
+
+    draws = 1
+
+    def advance(self, step: Step) -> Any:
+        return step.y + step.h * step.f(step.u[0], step.y, step.delayed(0))
+
+
+@attrs.frozen
+class RandomizedImplicitEuler(Method):
+    """`RandomizedEuler` with the states taken at the step's end, for stiff problems.
+
+    Each step solves its equation by Newton's method, with a Jacobian from differences. The orders
+    are those of `RandomizedEuler`.
+    """
+
+    draws = 1
+
+    def advance(self, step: Step) -> Any:
+        def residual(x: Any) -> Any:
+            return x - step.y - step.h * step.f(step.u[0], x, step.delayed(1, x))
+
+        return step.solve(residual, step.y)

@@ -1,0 +1,204 @@
+"""Paths that drive or force an equation: measured data and random processes."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, _random
+from ._ops import Symbol
+from ._pieces import Pieces, Table
+
+
+class SampledPath:
+    """Data as a function of time, for use as a driver, a history, or a term inside ``fun``.
+
+    It compiles, and it refuses times outside the data.
+
+    Parameters
+    ----------
+    t : array_like, shape (n,)
+        Strictly increasing times.
+    values : array_like, shape (n,) or (d, n)
+        Real or complex. Shape (n, d), as a table of columns has it, will do if d differs from n.
+    kind : {"linear", "previous"}
+        Join the points by lines, or hold each value until the next time.
+
+    Examples
+    --------
+    >>> from ddesolve import SampledPath
+    >>> SampledPath([0, 1, 2], [0, 10, 0])([0.5, 1.25])
+    array([5. , 7.5])
+    >>> SampledPath([0, 1, 2], [0, 10, 0], kind="previous")([0.5, 1.25])
+    array([ 0., 10.])
+    """
+
+    __slots__ = ("_table", "kind", "t", "values")
+
+    def __init__(self, t: ArrayLike, values: ArrayLike, kind: str = "linear") -> None:
+        self.kind = _checks.choice("kind", kind, ("linear", "previous"))
+        self.t = _checks.times("t", t, strict=True)
+        if len(self.t) < 2:
+            raise ValueError(f"t must hold at least two times, got {_checks.show(t)}")
+        self.values = _columns(values, len(self.t))
+        self.t.flags.writeable = self.values.flags.writeable = False
+        pieces = (_lines if kind == "linear" else _stairs)(self.t, self.values.T)
+        self._table = Table(pieces, (float(self.t[0]), float(self.t[-1])), "the SampledPath")
+
+    def __call__(self, t: Any) -> Any:
+        """The value at `t`, of shape ``values.shape[:-1] + np.shape(t)``."""
+        if isinstance(t, float | Symbol):
+            return self._table(t)
+        times = np.asarray(t)
+        if times.dtype == object:  # an array that the compiler is recording
+            values = np.array([self._table(item) for item in times.flat], dtype=object)
+        else:
+            values = self._table.sample(times.astype(float).ravel())
+        return values.T.reshape(self.values.shape[:-1] + times.shape)[()]
+
+    def __repr__(self) -> str:
+        return f"SampledPath({len(self.t)} points on [{self.t[0]:g}, {self.t[-1]:g}], {self.kind})"
+
+
+def _columns(values: ArrayLike, count: int) -> np.ndarray:
+    array = _checks.finite_numbers("values", values, allow_complex=True)
+    if array.ndim not in (1, 2) or count not in array.shape:
+        raise ValueError(
+            f"values must have shape ({count},) or (d, {count}) to match t, got {array.shape}"
+        )
+    return array if array.shape[-1] == count else array.T
+
+
+def _lines(t: np.ndarray, values: np.ndarray) -> Pieces:
+    even, step = np.linspace(t[0], t[-1], len(t), retstep=True)
+    is_even = abs(t - even).max() <= _checks.rounding(t[0], t[-1]) / 8
+    return Pieces(t, np.ascontiguousarray(values[:, None]), float(step) if is_even else None)
+
+
+def _stairs(t: np.ndarray, values: np.ndarray) -> Pieces:
+    # The last value gets a stair of its own, to hold at the last time.
+    knots = np.append(np.repeat(t, 2)[1:], 2 * t[-1] - t[0])
+    return Pieces(knots, np.repeat(values, 2, axis=0)[:, None])
+
+
+def _sigma(value: ArrayLike) -> float | tuple[float, ...]:
+    array = _checks.finite_numbers("sigma", value)
+    if array.ndim > 1 or (array < 0).any():
+        raise ValueError(
+            f"sigma must be a non-negative number, or one for each component, "
+            f"got {_checks.show(value)}"
+        )
+    return tuple(array.tolist()) if array.ndim else float(array)
+
+
+def _optional_step(value: float | None) -> float | None:
+    return None if value is None else _checks.positive("dt", value)
+
+
+def _hurst(value: float) -> float:
+    hurst = _checks.number("hurst", value)
+    if not 0 < hurst < 1:
+        raise ValueError(f"hurst must lie strictly between 0 and 1, got {_checks.show(value)}")
+    return hurst
+
+
+class _Process(ABC):
+    """A random driver that starts at zero, with independent components."""
+
+    __slots__ = ()
+    sigma: float | tuple[float, ...]
+    dt: float | None
+
+    @abstractmethod
+    def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:
+        """Increments for sigma = 1, of shape ``(*shape, len(seeds))``, with time first."""
+
+    def _draw(self, seeds: np.ndarray, steps: int, shape: tuple[int, ...], dt: float) -> np.ndarray:
+        """Values of shape ``(steps + 1, *shape, len(seeds))``."""
+        values = np.zeros((steps + 1, *shape, len(seeds)))
+        np.cumsum(self._increments(seeds, (steps, *shape), dt), axis=0, out=values[1:])
+        values *= np.reshape(self.sigma, (-1, 1))
+        return values
+
+    def sample(self, t_span: ArrayLike, steps: int, rng: Any = None) -> SampledPath:
+        """Draw one path, to hold it fixed.
+
+        Parameters
+        ----------
+        t_span : pair of float
+            The path is zero at the first time.
+        steps : int
+            The number of equal steps.
+        rng : optional
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        SampledPath
+            With as many components as ``sigma`` has.
+        """
+        (start, end), steps = _checks.span(t_span), _checks.count("steps", steps)
+        seeds = _random.driver_seeds(_random.RandomKey.from_rng(rng), np.arange(1))
+        values = self._draw(seeds, steps, np.shape(self.sigma), (end - start) / steps)
+        return SampledPath(np.linspace(start, end, steps + 1), values[..., 0].T)
+
+
+@attrs.frozen
+class Wiener(_Process):
+    """Brownian motion as the driver of a `RoughDDE`, drawn anew for each path.
+
+    Parameters
+    ----------
+    sigma : float or sequence of float
+        The standard deviation after unit time, for all components or for each.
+    dt : float, optional
+        The driver is exact at multiples of `dt` after the start, and linear between them. The
+        default is the solver's fixed step, or a 1024th of the delay for adaptive steps. With `dt`
+        given, one seed gives one driver whatever the method and its steps.
+    """
+
+    sigma: float | tuple[float, ...] = attrs.field(default=1.0, converter=_sigma)
+    dt: float | None = attrs.field(default=None, converter=_optional_step, kw_only=True)
+
+    def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:
+        return np.sqrt(dt) * _random.normals(seeds, shape)
+
+
+@attrs.frozen
+class FractionalBrownian(_Process):
+    """Fractional Brownian motion as the driver of a `RoughDDE`, drawn anew for each path.
+
+    Its variance after time t is ``sigma**2 * t**(2 * hurst)``. It is drawn exactly, by embedding
+    the covariance of its increments in a circulant matrix.
+
+    Parameters
+    ----------
+    hurst : float
+        Between 0 and 1. Below 1/2 the path is rougher than Brownian motion.
+    sigma : float or sequence of float
+        The standard deviation after unit time, for all components or for each.
+    dt : float, optional
+        As for `Wiener`.
+    """
+
+    hurst: float = attrs.field(converter=_hurst)
+    sigma: float | tuple[float, ...] = attrs.field(default=1.0, converter=_sigma)
+    dt: float | None = attrs.field(default=None, converter=_optional_step, kw_only=True)
+
+    def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:
+        steps = shape[0]
+        covariance = _noise_covariance(steps, self.hurst)
+        spectrum = np.fft.hfft(covariance, 2 * steps)[: steps + 1].clip(0)
+        white = np.fft.rfft(_random.normals(seeds, (2 * steps, *shape[1:])), axis=0)
+        coloured = white * np.sqrt(spectrum).reshape(-1, *[1] * len(shape))
+        return dt**self.hurst * np.fft.irfft(coloured, axis=0)[:steps]
+
+
+def _noise_covariance(lags: int, hurst: float) -> np.ndarray:
+    """Half the second difference of ``k**(2 * hurst)``, in a form that does not cancel."""
+    k = np.arange(1.0, lags + 1)
+    with np.errstate(divide="ignore"):
+        excess = sum(np.expm1(2 * hurst * np.log1p(sign / k)) for sign in (1, -1))
+    return np.append(1.0, k ** (2 * hurst) * excess / 2)

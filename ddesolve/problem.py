@@ -1,0 +1,282 @@
+"""What is to be solved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from .paths import _Process
+
+
+class Sweep:
+    """One value for each path of an ensemble.
+
+    It may stand for an item of ``args``, a constant ``history``, ``y0`` or a delay. Several sweeps
+    in one problem advance together, so they have the same length.
+
+    Parameters
+    ----------
+    values : array_like, shape (paths, ...)
+
+    Examples
+    --------
+    >>> from ddesolve import DDE, Sweep, solve_ensemble
+    >>> problem = DDE(lambda t, x, z, a: -a * z, 1.0, 1.0, (0, 2), args=(Sweep([0, 1, 2]),))
+    >>> solve_ensemble(problem, t_eval=[2]).y.ravel().round(6)
+    array([ 1. , -0.5, -1. ])
+    """
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = _checks.finite_numbers("a Sweep's values", values, allow_complex=True)
+        if not self.values.ndim or not self.values.size:
+            raise ValueError(f"a Sweep needs one value for each path, got {_checks.show(values)}")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Sweep({len(self)} values)"
+
+
+class DDEProblem(ABC):
+    """The equation ``x'(t) = rhs(t, x(t), x(t - tau))``, with ``x = history`` before the start.
+
+    A subclass gives `rhs`, `history`, `tau` and `t_span`. `DDE` builds one from functions.
+
+    Attributes
+    ----------
+    tau, t_span
+        As for `DDE`.
+    y0, breakpoints, vectorized
+        Optional, as for `DDE`.
+
+    Examples
+    --------
+    >>> from ddesolve import DDEProblem, solve_dde
+    >>> class Feedback(DDEProblem):
+    ...     tau, t_span, rate = 1.0, (0, 2), 1.0
+    ...     def rhs(self, t, x, z):
+    ...         return -self.rate * z
+    ...     def history(self, t):
+    ...         return 1.0
+    >>> solve_dde(Feedback())(2).round(6)
+    array([-0.5])
+    """
+
+    tau: Any
+    t_span: Any
+    y0: Any = None
+    breakpoints: Any = ()
+    vectorized: bool = False
+
+    @abstractmethod
+    def rhs(self, t: Any, x: Any, z: Any) -> Any:
+        """The derivative at time `t`, given the state `x` and the delayed state `z`."""
+
+    @abstractmethod
+    def history(self, t: float) -> Any:
+        """The state at a time `t` up to the start."""
+
+
+def _delay(value: Any) -> Any:
+    if callable(value):
+        _checks.signature("tau", value, "t, x")
+        return value
+    values = value.values if isinstance(value, Sweep) else np.array([_checks.number("tau", value)])
+    if values.ndim != 1 or values.dtype != float:
+        raise ValueError("a Sweep over tau needs one real number for each path")
+    bad = ~((values >= 0) & (values < np.inf))
+    if bad.any():
+        raise ValueError(
+            f"tau must be zero or positive, and finite, got {values[bad][0]}; "
+            "the delayed state is x(t - tau)"
+        )
+    return value if isinstance(value, Sweep) else float(values[0])
+
+
+def checked_tau(value: Any) -> Any:
+    """One delay, or a tuple of them."""
+    if isinstance(value, Sweep | str) or not np.iterable(value):
+        return _delay(value)
+    delays = tuple(map(_delay, value))
+    if not delays:
+        raise ValueError("tau is empty; give at least one delay, or 0 for none")
+    return delays
+
+
+def checked_state(name: str, value: Any) -> Any:
+    """A constant state as an array, or a sweep of them."""
+    if not isinstance(value, Sweep):
+        value = _checks.finite_numbers(name, value, allow_complex=True)
+    shape = value.values.shape[1:] if isinstance(value, Sweep) else value.shape
+    if len(shape) > 1 or shape == (0,):
+        raise ValueError(f"{name} must be a number or a flat sequence of them, got shape {shape}")
+    return value
+
+
+def checked_breakpoints(value: Any) -> tuple[float, ...]:
+    """Times in order, without repeats."""
+    value = list(value) if isinstance(value, set | frozenset) else value
+    return tuple(np.unique(_checks.finite_numbers("breakpoints", value)).tolist())
+
+
+def _history(value: Any) -> Any:
+    if not callable(value):
+        return checked_state("history", value)
+    _checks.signature("history", value, "t")
+    return value
+
+
+def _y0(value: Any) -> Any:
+    return None if value is None else checked_state("y0", value)
+
+
+def _args(value: Any) -> tuple:
+    if not isinstance(value, tuple | list):
+        raise TypeError(f"args must be a tuple, got {_checks.show(value)}; write args=(value,)")
+    return tuple(value)
+
+
+def _driver(value: Any) -> Any:
+    if isinstance(value, type) and issubclass(value, _Process):
+        raise TypeError(f"driver must be an instance, got the class; write {value.__name__}(...)")
+    if not isinstance(value, _Process):
+        _checks.signature("driver", value, "t")
+    return value
+
+
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", None) or _checks.show(function)
+
+
+class _FromFunctions(DDEProblem):
+    """What `DDE` and `RoughDDE` share."""
+
+    _history: Any
+    args: tuple
+
+    @property
+    @abstractmethod
+    def _function(self) -> Callable[..., Any]: ...
+
+    def rhs(self, t: Any, x: Any, z: Any) -> Any:
+        """The user's function, with ``args`` filled in."""
+        return self._function(t, x, z, *self.args)
+
+    def history(self, t: float) -> Any:
+        """The state at a time `t` up to the start."""
+        return self._history(t) if callable(self._history) else self._history[()]
+
+    def __repr__(self) -> str:
+        tau = [*map(_name, self.tau)] if isinstance(self.tau, tuple) else None
+        delays = (
+            _name(self.tau) if tau is None else f"({', '.join(tau[:4] + ['...'] * (len(tau) > 4))})"
+        )
+        return (
+            f"{type(self).__name__}({_name(self._function)}, history={_name(self._history)}, "
+            f"tau={delays}, t_span=({self.t_span[0]:g}, {self.t_span[1]:g}))"
+        )
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class DDE(_FromFunctions):
+    """The equation ``x'(t) = fun(t, x(t), x(t - tau), *args)``.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(t, x, z, *args)``, with the state `x` and the delayed state `z`. It returns a number,
+        list, tuple or array of the state's size.
+    history : number, sequence, callable or Solution
+        The state up to the start: a constant, a function of t, or an earlier solution. A number
+        makes `x` and `z` scalars, and a sequence makes them arrays of shape (d,). If it is
+        complex, so is the state.
+    tau : float, callable, or sequence of them
+        The delay. For a sequence, ``z[i]`` is the state at ``t - tau[i]``. A function
+        ``tau(t, x)`` may stand for any number.
+    t_span : pair of float
+        The start and the end.
+    args : tuple, optional
+        Further arguments of `fun` and of events.
+    y0 : number or sequence, optional
+        The state at the start, where it differs from the history's last value.
+    breakpoints : sequence of float, optional
+        Times where `fun` or the history jumps. Those out of reach are ignored.
+    vectorized : bool, optional
+        Whether `fun` accepts many paths at once, along a last axis of `t`, `x` and `z`. It then
+        always gets that axis. This speeds up ensembles that cannot be compiled.
+
+    See Also
+    --------
+    Sweep : Gives each path its own `args`, `history`, `y0` or `tau`.
+
+    Examples
+    --------
+    >>> from ddesolve import DDE
+    >>> DDE(lambda t, x, z: -z, history=1.0, tau=1.0, t_span=(0, 10))
+    DDE(<lambda>, history=1.0, tau=1.0, t_span=(0, 10))
+    """
+
+    fun: Callable[..., Any]
+    _history: Any = attrs.field(converter=_history)
+    tau: Any = attrs.field(converter=checked_tau)
+    t_span: tuple[float, float] = attrs.field(converter=_checks.span)
+    args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
+    y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
+    breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
+    vectorized: bool = attrs.field(default=False, converter=bool, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        _checks.signature("fun", self.fun, "t, x, z", len(self.args))
+
+    @property
+    def _function(self) -> Callable[..., Any]:
+        return self.fun
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class RoughDDE(_FromFunctions):
+    """The equation ``dU = drift(t, U(t), U(t - tau), *args) dt + dZ(t)``, for any rough Z.
+
+    The method steps ``U - Z``, whose equation has no differential of Z in it, and the solution
+    that comes back is U. Only the increments of Z since the start count.
+
+    Parameters
+    ----------
+    drift : callable
+        As ``fun`` for `DDE`.
+    driver : callable, SampledPath, Wiener or FractionalBrownian
+        Z, with the state's size. A process is drawn anew for each path; its ``sample`` method
+        gives one path to hold fixed.
+    history, tau, t_span, args, y0, breakpoints
+        As for `DDE`.
+
+    Examples
+    --------
+    >>> from ddesolve import RoughDDE, Wiener, solve_ensemble
+    >>> problem = RoughDDE(lambda t, u, z: -z, Wiener(0.3), history=1.0, tau=1.0, t_span=(0, 2))
+    >>> solve_ensemble(problem, "RandomizedEuler", 100, 0, paths=500).y.shape
+    (500, 1, 201)
+    """
+
+    drift: Callable[..., Any]
+    driver: Any = attrs.field(converter=_driver)
+    _history: Any = attrs.field(converter=_history)
+    tau: Any = attrs.field(converter=checked_tau)
+    t_span: tuple[float, float] = attrs.field(converter=_checks.span)
+    args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
+    y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
+    breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        _checks.signature("drift", self.drift, "t, x, z", len(self.args))
+
+    @property
+    def _function(self) -> Callable[..., Any]:
+        return self.drift

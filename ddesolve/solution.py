@@ -1,0 +1,265 @@
+"""What a solve returns."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, overload
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _archive, _checks, _records, plotting
+from ._random import RandomKey
+from ._trajectory import Trajectory, sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Solution(ABC):
+    """One path of a delay equation, with the members of `scipy.integrate.solve_ivp`'s result.
+
+    Attributes
+    ----------
+    t : ndarray, shape (n,)
+        The nodes, or ``t_eval``, as far as the solve came.
+    y : ndarray, shape (d, n)
+        The states at `t`. The first axis is there even if d is 1.
+    status : int
+        0 if the end was reached, 1 if an event stopped the solve, -1 if it failed.
+    message : str
+        How the solve ended. For a failure, it gives the time and the cause.
+    nfev : int
+        The number of evaluations of the right-hand side.
+    t_events, y_events : list of ndarray, or None
+        For each event, its roots, of shape (k,), and the states there, of shape (k, d).
+    tau : float or None
+        The length of a segment: the shortest delay that is constant and positive.
+    engine : {"compiled", "python"}
+        What ran.
+    method : str
+        The method's repr.
+    key : RandomKey
+        Pass it as ``rng`` to repeat the draws.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    status: int
+    message: str
+    nfev: int
+    t_events: list[np.ndarray] | None
+    y_events: list[np.ndarray] | None
+    tau: float | None
+    engine: str
+    method: str
+    key: RandomKey
+
+    @abstractmethod
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        """The dense output. Before the start it is the history; past the end, a `ValueError`.
+
+        Parameters
+        ----------
+        t : float or array_like, shape (m,)
+
+        Returns
+        -------
+        ndarray, shape (d,) or (d, m)
+        """
+
+    @abstractmethod
+    def segment(self, j: int) -> "Segment":
+        """The segment ``φ_j(s) = x(t0 + j * tau + s)``. Segment -1 is the history."""
+
+    @property
+    @abstractmethod
+    def segments(self) -> Sequence["Segment"]:
+        """The segments 0, 1, ..., of which the last may be shorter than `tau`."""
+
+    @abstractmethod
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
+
+    @property
+    def success(self) -> bool:
+        """Whether the solve reached the end or a terminal event."""
+        return self.status >= 0
+
+    @property
+    def sol(self) -> "Solution | None":
+        """The dense output, under SciPy's name for it; None if it was not kept."""
+        return self
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw each component against time, on `ax` or on a new figure, and return the axes.
+
+        `style` goes to `matplotlib.axes.Axes.plot`.
+        """
+        return plotting.plot_curves(ax, *self._curve(), style)
+
+    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.t, self.y
+
+
+@attrs.frozen(eq=False, repr=False)
+class Segment:
+    """A solution over one delay, as a function of the time `s` since the segment's start.
+
+    Attributes
+    ----------
+    t : ndarray, shape (n,)
+        Its nodes in `s`, from 0 to the delay, or to where the solution ends.
+    y : ndarray, shape (d, n)
+    start : float
+        The time at which `s` is 0.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    start: float
+    _evaluate: Any
+
+    def __call__(self, s: ArrayLike) -> np.ndarray:
+        """The states at `s`, of shape (d,) or (d, m)."""
+        s, length = _checks.finite_numbers("s", s), self.t[-1]
+        outside = abs(s - length / 2) > length / 2 + _checks.rounding(self.start, length)
+        if outside.any():
+            raise ValueError(
+                f"s must lie in [0, {length:g}], got {s[outside][0]}; it counts from the segment's start"
+            )
+        return self._evaluate(self.start + s.clip(0, length))
+
+    def __repr__(self) -> str:
+        return f"<Segment from t = {self.start:g} to {self.start + self.t[-1]:g}, y {self.y.shape}>"
+
+
+class _Segments(Sequence[Segment]):
+    """Builds each segment when it is asked for, since a tiny delay makes millions."""
+
+    def __init__(self, solution: Solution, count: int) -> None:
+        self._solution, self._indices = solution, range(count)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, index: int) -> Segment: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Segment]: ...
+
+    def __getitem__(self, index: int | slice) -> Segment | list[Segment]:
+        if isinstance(index, slice):
+            return [self._solution.segment(j) for j in self._indices[index]]
+        return self._solution.segment(self._indices[index])
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} segments>"
+
+
+@attrs.frozen(eq=False, repr=False)
+class DDESolution(Solution):
+    """The solution that the solvers return."""
+
+    t: np.ndarray
+    y: np.ndarray
+    status: int
+    message: str
+    nfev: int
+    tau: float | None
+    engine: str
+    method: str
+    key: RandomKey
+    _trajectory: Trajectory | None
+    t_events: list[np.ndarray] | None = None
+    y_events: list[np.ndarray] | None = None
+
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        path, times = self._dense("to be evaluated"), _checks.finite_numbers("t", t)
+        if (times > path.end + _checks.rounding(path.start, path.end)).any():
+            raise ValueError(
+                f"t = {times.max()} lies past the solution's end at {path.end}; "
+                + (
+                    "solve over a longer span"
+                    if self.status == 0
+                    else f"its message is: {self.message}"
+                )
+            )
+        return _columns(path.sample(times.ravel().clip(max=path.end)), times.shape, len(self.y))
+
+    @property
+    def sol(self) -> Solution | None:
+        return None if self._trajectory is None else self
+
+    @property
+    def segments(self) -> Sequence[Segment]:
+        path = self._dense("for segments")
+        if self.tau is None:
+            raise ValueError("segments need a constant, positive delay; call the solution instead")
+        length = path.end - path.start - _checks.rounding(path.start, path.end)
+        return _Segments(self, max(math.ceil(length / self.tau), 1))
+
+    def segment(self, j: int) -> Segment:
+        count, path = len(self.segments), self._dense("for segments")
+        assert self.tau is not None
+        if not -1 <= operator.index(j) < count:
+            raise ValueError(f"j must lie between -1, the history, and {count - 1}, got {j}")
+        if j == -1:
+            s = self.segment(0).t
+            s = s if s[-1] == self.tau else np.append(s, self.tau)
+            return Segment(
+                s, self._history(path.start - self.tau + s), path.start - self.tau, self._history
+            )
+        start, end = path.start + j * self.tau, path.start + (j + 1) * self.tau
+        slack, knots = _checks.rounding(path.start, path.end), path.pieces.knots
+        inner = knots[slice(*knots.searchsorted([start + slack, min(end, path.end) - slack]))]
+        length = self.tau if end <= path.end + slack else path.end - start
+        times = np.concatenate([[start], inner, [min(end, path.end)]])
+        return Segment(np.concatenate([[0.0], inner - start, [length]]), self(times), start, self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        fields = attrs.asdict(self, recurse=False)
+        trajectory = fields.pop("_trajectory")
+        dense = None if trajectory is None else _records.trajectory_record(trajectory)
+        _archive.write(
+            path, "solution", fields | {"key": np.uint64(self.key.value), "dense": dense}
+        )
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "DDESolution":
+        key, dense = RandomKey(record.pop("key")), record.pop("dense")
+        return cls(**record, key=key, trajectory=dense and _records.read_trajectory(dense))
+
+    def __repr__(self) -> str:
+        span = f"t from {self.t[0]:g} to {self.t[-1]:g}, " if len(self.t) else ""
+        ending = "" if self.status == 0 else f" {self.message}"
+        return f"<Solution by {self.method}: {span}y {self.y.shape}, {self.engine}.{ending}>"
+
+    def _dense(self, purpose: str) -> Trajectory:
+        if self._trajectory is None:
+            raise ValueError(
+                f"this solution needs dense output {purpose}, and t_eval dropped it; "
+                "solve with dense_output=True as well"
+            )
+        return self._trajectory
+
+    def _history(self, times: np.ndarray) -> np.ndarray:
+        path = self._dense("for its history")
+        values = sample(path.history, np.ravel(times).clip(max=path.start), path.layout)
+        return _columns(values, np.shape(times), len(self.y))
+
+    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Long steps of a high order would look like corners, so they are filled in."""
+        path = self._trajectory
+        if path is None or path.pieces.degree == 1 or not 1 < len(self.t) < 2000:
+            return self.t, self.y
+        t = np.union1d(self.t, np.linspace(self.t[:-1], self.t[1:], 8, endpoint=False))
+        return t, self(t)
+
+
+def _columns(values: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:
+    return values.reshape(-1, size).T.reshape(size, *shape)

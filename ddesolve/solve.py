@@ -1,0 +1,127 @@
+"""The entry point for one path."""
+
+import warnings
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._stepping.equation import read_problem
+from ._stepping.events import Events
+from ._stepping.progress import Progress
+from ._stepping.request import make_job
+from .methods import Method
+from .problem import DDEProblem
+from .solution import DDESolution, Solution
+
+
+def solve_dde(
+    problem: DDEProblem,
+    method: Method | type[Method] | str | None = "RK45",
+    N: float | None = None,
+    rng: Any = None,
+    *,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Any = None,
+    h: float | None = None,
+    mesh: Any = None,
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    max_steps: int | None = None,
+    engine: str = "auto",
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a delay differential equation.
+
+    Parameters
+    ----------
+    problem : DDEProblem
+        A `DDE`, a `RoughDDE`, or an instance of your own subclass.
+    method : Method, its class or its name, optional
+        `RK45` by default.
+    N : int, optional
+        The number of steps in each delay, or in the shortest if there are several. Without `N`,
+        `h` and `mesh`, a method that estimates its error chooses its own steps.
+    rng : optional
+        Anything that `numpy.random.default_rng` takes, or a result's ``key``.
+    t_eval : array_like, shape (n,), optional
+        The times to return, in place of the nodes. It changes neither the steps nor the draws.
+        Steps that no delay can reach any more are then dropped, and so is the dense output.
+    dense_output : bool, optional
+        Keep the dense output in spite of `t_eval`.
+    events : callable or list of them, optional
+        Functions ``event(t, x, z, *args)`` whose roots are located. As in SciPy, an attribute
+        ``terminal`` stops the solve at the first root, or at that many, and ``direction`` picks
+        rising (positive) or falling (negative) roots. A root at the very start does not count.
+    h : float, optional
+        The length of the steps, in place of `N`: for delays that are tiny, zero or variable.
+    mesh : GradedMesh, array_like or callable, optional
+        Where the nodes lie in each delay: `N` + 1 fractions from 0 to 1, or a function that gives
+        them for `N`.
+    rtol : float, optional
+        The relative tolerance of each adaptive step, 1e-3 by default.
+    atol : float or array_like, shape (d,), optional
+        The absolute tolerance. The default is ``rtol / 1000``, times the size of the starting
+        state if that lies between 0 and 1.
+    first_step, max_step : float, optional
+        The first adaptive step to try, and the longest to take.
+    max_steps : int, optional
+        How many adaptive steps may be tried. By default there is no such limit, but the solve
+        stops if its steps keep to a pace of over 100,000 in one delay.
+    engine : {"auto", "compiled", "python"}, optional
+        "auto" compiles unless that is not possible or the work is too short to repay it.
+        "compiled" raises a `ValueError` with the cause if it cannot.
+    progress : bool, optional
+        Whether to show a progress bar. By default, long work shows one in terminals and notebooks.
+
+    Returns
+    -------
+    Solution
+        After a numerical failure, it holds the part that was solved, ``success`` is false, and a
+        `RuntimeWarning` repeats its ``message``.
+
+    See Also
+    --------
+    solve_ensemble : Many paths at once.
+
+    Examples
+    --------
+    >>> from ddesolve import DDE, solve_dde
+    >>> problem = DDE(lambda t, x, z: -z, history=1.0, tau=1.0, t_span=(0, 3))
+    >>> solve_dde(problem)([2, 3]).round(6)
+    array([[-0.5     , -0.166667]])
+    >>> solve_dde(problem, "RandomizedEuler", N=100, rng=0).y.shape
+    (1, 301)
+    """
+    equation = read_problem(problem)
+    if equation.sweeps:
+        raise ValueError("a problem with a Sweep is many problems; pass it to solve_ensemble")
+    finder = None if events is None else Events(events, equation)
+    job = make_job(
+        equation, method, rng, alone=True, t_eval=t_eval, engine=engine,
+        dense_output=dense_output or finder is not None, N=N, h=h, mesh=mesh, rtol=rtol, atol=atol,
+        first_step=first_step, max_step=max_step, max_steps=max_steps,
+    )  # fmt: skip
+    job.check_memory(paths_kept=int(job.times is not None), lanes_in_use=1)
+    with Progress(1, progress, "solve_dde") as monitor:
+        solution = job.run(range(1), monitor, finder)[0]
+    assert isinstance(solution, DDESolution)
+    if not solution.success:
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
+    return solution if finder is None else _with_events(solution, finder)
+
+
+def _with_events(solution: DDESolution, finder: Events) -> Solution:
+    times = [np.array([t for t in roots if t <= solution._dense("").end]) for roots in finder.roots]
+    solution = attrs.evolve(solution, t_events=times, y_events=[solution(t).T for t in times])
+    if finder.stop is None:
+        return solution
+    count = solution.t.searchsorted(finder.stop, "right")
+    message = f"An event stopped the solve at t = {finder.stop:.10g}."
+    return attrs.evolve(
+        solution, t=solution.t[:count], y=solution.y[:, :count], status=1, message=message
+    )

@@ -1,0 +1,310 @@
+"""The entry points for many paths."""
+
+import difflib
+import warnings
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor
+from contextlib import closing
+from functools import partial
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, summary
+from ._stepping.equation import Equation, read_problem
+from ._stepping.job import Job, Monitor
+from ._stepping.progress import Progress
+from ._stepping.request import make_job
+from ._stepping.workers import read_workers, spread
+from .ensemble import Ensemble, Joiner
+from .methods import Method
+from .problem import DDEProblem
+from .summary import EnsembleSummary
+
+Result = TypeVar("Result")
+
+_OPTIONS = dict.fromkeys("h mesh rtol atol first_step max_step max_steps".split()) | {
+    "dense_output": False,
+    "engine": "auto",
+}
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run of many paths.
+
+    At a prompt, an uncaught one is ``sys.last_value``.
+
+    Attributes
+    ----------
+    partial : Ensemble, EnsembleSummary or None
+        The result for the paths that were finished.
+    """
+
+    def __init__(self, partial: Any = None) -> None:
+        super().__init__(
+            f"the finished paths, {partial!r}, are this exception's `partial`; "
+            "at a prompt, that is sys.last_value.partial"
+        )
+        self.partial = partial
+
+
+def solve_ensemble(
+    problem: DDEProblem,
+    method: Method | type[Method] | str | None = "RK45",
+    N: float | None = None,
+    rng: Any = None,
+    *,
+    paths: float | range | None = None,
+    t_eval: ArrayLike | None = None,
+    extend: Ensemble | None = None,
+    workers: int | Executor | None = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> Ensemble:
+    """Solve many paths, which differ in their draws or in the values of a `Sweep`.
+
+    A path's draws follow from `rng` and the path's number alone, and path 0 is what `solve_dde`
+    gives. The result is the same, bit for bit, for any `workers`.
+
+    Parameters
+    ----------
+    problem, method, N, rng
+        As for `solve_dde`.
+    paths : int or range
+        How many paths, or which. For a sweep, the default is all of its values.
+    t_eval : array_like, shape (n,), optional
+        As for `solve_dde`. If the paths take different steps, the default is path 0's nodes.
+    extend : Ensemble, optional
+        An earlier result of the same call. Its key and its paths are taken over, and only the rest
+        of `paths` are solved. The result is that of one larger run.
+    workers : int or concurrent.futures.Executor, optional
+        How many cores to use, -1 for all; or any executor, such as Dask's
+        ``client.get_executor()``.
+    progress : bool, optional
+        As for `solve_dde`.
+    **options
+        ``h``, ``mesh``, ``rtol``, ``atol``, ``first_step``, ``max_step``, ``max_steps``,
+        ``dense_output`` and ``engine``, as for `solve_dde`.
+
+    Returns
+    -------
+    Ensemble
+        Paths that failed are flagged in it, and one `RuntimeWarning` says so.
+
+    Raises
+    ------
+    MemoryError
+        At once, if the result cannot fit.
+    Interrupted
+        On Ctrl-C, with the finished paths.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ddesolve import DDE, solve_ensemble
+    >>> problem = DDE(lambda t, x, z: 3 * z * np.sin(256 * t), 1.0, tau=1.0, t_span=(0, 2))
+    >>> ensemble = solve_ensemble(problem, "RandomizedEuler", N=64, rng=0, paths=1000)
+    >>> ensemble.y.shape, ensemble.mean().shape
+    ((1000, 1, 129), (1, 129))
+    """
+    if extend is not None and not isinstance(extend, Ensemble):
+        raise TypeError(f"extend must be an Ensemble, got {_checks.show(extend)}")
+    rng = extend.key if extend is not None and rng is None else rng
+    job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
+    todo = wanted if extend is None else _remaining(job, extend, wanted)
+    _check_memory(job, wanted, workers, kept=len(wanted))
+    joiner = Joiner(wanted)
+    if extend is not None:
+        joiner.add(extend)
+
+    def result() -> Any:
+        ensemble = joiner.result()
+        return ensemble and attrs.evolve(ensemble, shared=job.shared)
+
+    return _consume(_blocks(job, _unshared, todo, workers, progress), joiner.add, result)
+
+
+def summarize_ensemble(
+    problem: DDEProblem,
+    method: Method | type[Method] | str | None = "RK45",
+    N: float | None = None,
+    rng: Any = None,
+    *,
+    paths: float | range | None = None,
+    t_eval: ArrayLike | None = None,
+    workers: int | Executor | None = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> EnsembleSummary:
+    """The mean, variance and standard error of many paths, in memory that does not grow with them.
+
+    The arguments and the paths are those of `solve_ensemble`.
+
+    Returns
+    -------
+    EnsembleSummary
+
+    Examples
+    --------
+    >>> from ddesolve import RoughDDE, Wiener, summarize_ensemble
+    >>> problem = RoughDDE(lambda t, u, z: -z, Wiener(1.0), history=1.0, tau=1.0, t_span=(0, 2))
+    >>> summary = summarize_ensemble(problem, "Heun", N=20, rng=0, paths=100_000, t_eval=[2])
+    >>> summary.mean().round(1), summary.var().round(1)
+    (array([[-0.5]]), array([[1.3]]))
+    """
+    job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
+    _check_memory(job, wanted, workers, kept=0)
+    total: list[Any] = [None]
+
+    def add(part: EnsembleSummary) -> None:
+        total[0] = part if total[0] is None else summary.merge(total[0], part)
+
+    return _consume(
+        _blocks(job, summary.summarize, wanted, workers, progress), add, lambda: total[0]
+    )
+
+
+def map_ensemble(
+    function: Callable[[Ensemble], Result],
+    problem: DDEProblem,
+    method: Method | type[Method] | str | None = "RK45",
+    N: float | None = None,
+    rng: Any = None,
+    *,
+    paths: float | range | None = None,
+    t_eval: ArrayLike | None = None,
+    workers: int | Executor | None = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> Generator[Result, None, None]:
+    """Apply `function` to an ensemble block by block, for statistics of your own.
+
+    The other arguments and the paths are those of `solve_ensemble`.
+
+    Parameters
+    ----------
+    function : callable
+        Gets an `Ensemble` of consecutive paths, on the worker that solved them. It must see to the
+        ``failed`` ones, for which there is no warning here.
+
+    Yields
+    ------
+    object
+        The results, in the order of the paths. The blocks do not depend on `workers`.
+
+    Examples
+    --------
+    >>> from ddesolve import RoughDDE, Wiener, map_ensemble
+    >>> problem = RoughDDE(lambda t, u, z: -z, Wiener(1.0), history=1.0, tau=1.0, t_span=(0, 2))
+    >>> def below_zero(block):
+    ...     return (block.y[:, 0, -1] < 0).sum()
+    >>> counts = map_ensemble(below_zero, problem, "Heun", N=20, rng=0, paths=100_000)
+    >>> print(round(sum(counts) / 100_000, 2))
+    0.67
+    """
+    _checks.signature("function", function, "ensemble")
+    job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
+    _check_memory(job, wanted, workers, kept=0)
+    return _blocks(job, function, wanted, workers, progress)
+
+
+def _prepare(
+    problem: Any, method: Any, N: Any, rng: Any, paths: Any, t_eval: Any, workers: Any,
+    options: dict[str, Any],
+) -> tuple[Job, range, int | Executor]:  # fmt: skip
+    for name in options.keys() - _OPTIONS.keys():
+        close = difflib.get_close_matches(
+            name, [*_OPTIONS, "paths", "t_eval", "workers", "progress"]
+        )
+        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(_OPTIONS)}"
+        if name == "events":
+            hint = "paths that stop at different times share no output, so call solve_dde for each"
+        raise TypeError(f"{name!r} is not an option of an ensemble; {hint}")
+    equation = read_problem(problem)
+    wanted, workers = _read_paths(paths, equation), read_workers(workers)
+    job = make_job(equation, method, rng, alone=False, t_eval=t_eval, N=N, **_OPTIONS | options)
+    return job, wanted, workers
+
+
+def _read_paths(paths: Any, equation: Equation) -> range:
+    swept = len(equation.sweeps[0]) if equation.sweeps else None
+    if paths is None and swept is None:
+        raise TypeError("paths is missing; say how many to solve, as in paths=1000")
+    if not isinstance(paths, range):
+        paths = range(_checks.count("paths", swept if paths is None else paths))
+    if paths.step != 1 or paths.start < 0 or not paths:
+        raise ValueError(f"paths must be a count, or a range of consecutive numbers, got {paths}")
+    if swept is not None and paths.stop > swept:
+        raise ValueError(
+            f"paths asks for {paths.stop}, but the Sweep has {swept} values; leave paths out, or "
+            "repeat the values with numpy.repeat"
+        )
+    return paths
+
+
+def _remaining(job: Job, earlier: Ensemble, wanted: range) -> range:
+    """The paths that `earlier` lacks. Its first is solved again, to see that the calls agree."""
+    if earlier.paths.start != wanted.start or earlier.paths.stop > wanted.stop:
+        raise ValueError(
+            f"paths is the total, which must include the {len(earlier)} of extend, got {len(wanted)}"
+        )
+    again = job.run(earlier.paths[:1], lambda _: None)
+    agreements = {
+        "rng": again.key == earlier.key,
+        "method": again.method == earlier.method,
+        "output times": np.array_equal(again.t, earlier.t),
+        "dense_output": (again._bundles is None) == (earlier._bundles is None),
+    }
+    agreements["problem or steps"] = all(agreements.values()) and _agree(again.y[0], earlier.y[0])
+    for name in (name for name, agrees in agreements.items() if not agrees):
+        raise ValueError(f"extend was solved with another {name}; repeat the call that made it")
+    return wanted[len(earlier) :]
+
+
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    if a.shape != b.shape:
+        return False
+    size = abs(np.nan_to_num(a)).max(initial=0)
+    return bool(np.allclose(a, b, rtol=0, atol=1e-9 * size, equal_nan=True))
+
+
+def _check_memory(job: Job, paths: range, workers: int | Executor, kept: int) -> None:
+    at_once = job.block_size(len(paths)) * (workers if isinstance(workers, int) else 1)
+    job.check_memory(kept or at_once, at_once)
+
+
+def _blocks(
+    job: Job, function: Callable[[Ensemble], Result], paths: range, workers: int | Executor,
+    progress: bool | None,
+) -> Generator[Result, None, None]:  # fmt: skip
+    task, size = partial(_solve_block, job, function), job.block_size(len(paths))
+    with Progress(len(paths), progress, f"{len(paths)} paths") as monitor:
+        yield from spread(task, paths, size, workers, monitor, job.gains_from_threads)
+
+
+def _solve_block(
+    job: Job, function: Callable[[Ensemble], Result], paths: range, monitor: Monitor
+) -> Result:
+    return function(job.run(paths, monitor))
+
+
+def _unshared(block: Ensemble) -> Ensemble:
+    """The user's functions need not travel back from a worker."""
+    return attrs.evolve(block, shared=None)
+
+
+def _consume(
+    blocks: Generator[Any, None, None], add: Callable[[Any], None], result: Callable[[], Result]
+) -> Result:
+    try:
+        with closing(blocks):
+            for block in blocks:
+                add(block)
+    except KeyboardInterrupt:
+        raise Interrupted(result()) from None
+    finished: Any = result()
+    if not finished.success:
+        warnings.warn(finished.message, RuntimeWarning, stacklevel=3)
+    return finished
