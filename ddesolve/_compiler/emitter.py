@@ -16,6 +16,7 @@ from .tape import BOOL, INTEGER, REAL
 from .target import Target, link, vector_name
 
 _TYPES = {REAL: "double", INTEGER: "i64", BOOL: "i1"}
+_ATTRIBUTES = "nounwind alignstack(64)"  # vectors are spilled around every call
 # The instruction for reals, and the one for integers and truth values.
 _BINARY = {
     "add": ("fadd", "add"), "subtract": ("fsub", "sub"), "multiply": ("fmul", "mul"),
@@ -85,7 +86,7 @@ class _Function:
             )
         self._lines.append("ret void" if result_type == "void" else f"ret {result_type} {result}")
         linkage = "" if name == "kernel" else "internal "
-        head = f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) nounwind {{"
+        head = f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) {_ATTRIBUTES} {{"
         return "\n".join([head, *self._entry, *self._lines, "}"])
 
     def _put(self, instruction: str) -> str:
@@ -149,9 +150,12 @@ class _Function:
         return _Operand(self._put(f"extractelement {self._typed(value)}, i32 {lane}"), value.kind)
 
     def _c_function(self, name: str, args: Sequence[_Operand]) -> _Operand:
-        if any(arg.varying for arg in args) and name in self._module.target.vector_functions:
-            return self._call(link(vector_name(name, self._width)), REAL, args, True)
-        return self._lane_by_lane(REAL, args, lambda *a: self._call(link(name), REAL, a, False))
+        if name not in self._module.target.vector_functions:
+            return self._lane_by_lane(REAL, args, lambda *a: self._call(link(name), REAL, a, False))
+        # Single numbers take the vector form too. It has no branches to mispredict, and a path
+        # then has the same bits alone as in an ensemble.
+        result = self._call(link(vector_name(name, self._width)), REAL, args, True)
+        return result if any(arg.varying for arg in args) else self._extract(result, 0)
 
     def _op_fmod(self, kind: str, _: None, *args: _Operand) -> _Operand:
         varying = any(arg.varying for arg in args)

@@ -16,7 +16,7 @@ from . import target
 from .emitter import write_module
 from .memory import Field, Memory, describe
 from .recorder import record
-from .tape import REAL, Tape
+from .tape import BOOL, REAL, Tape
 
 _CACHED_KERNELS = 64
 _LLVM_LOCK = threading.Lock()
@@ -37,31 +37,38 @@ class Kernel:
         self._engine.finalize_object()
         address = self._engine.get_function_address("kernel")
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
-        self._names = [field.name for field in fields]
-        self._variables = [(i, f.name) for i, f in enumerate(fields) if f.row_shape is None]
+        self._fields = fields
         self._words = struct.Struct(
             "".join("d" if f.kind == REAL and f.row_shape is None else "q" for f in fields)
         )
 
-    def __call__(self, memory: SimpleNamespace) -> None:
-        """Run, and leave the variables in `memory` as the code left them."""
-        items = vars(memory)
-        words = (ctypes.c_int64 * len(self._names))()
-        self._words.pack_into(words, 0, *[_word(items[name]) for name in self._names])
-        self._function(words)
-        after = self._words.unpack_from(words)
-        for slot, name in self._variables:
-            items[name] = (
-                bool(after[slot]) if isinstance(items[name], bool | np.bool) else after[slot]
-            )
+    def bind(self, memory: SimpleNamespace) -> Callable[[], None]:
+        """A function that runs the code, and leaves the variables in `memory` as it left them."""
+        items, words = vars(memory), (ctypes.c_int64 * len(self._fields))()
+        arrays = [(i, f.name) for i, f in enumerate(self._fields) if f.row_shape is not None]
+        variables = [(i, f) for i, f in enumerate(self._fields) if f.row_shape is None]
+        values: list[Any] = [0] * len(self._fields)
+        known: dict[int, np.ndarray] = {}
+
+        def run() -> None:
+            for slot, name in arrays:
+                if known.get(slot) is not items[name]:  # asking for an address is slow
+                    known[slot], values[slot] = items[name], _address(items[name])
+            for slot, field in variables:
+                values[slot] = items[field.name] if field.kind == REAL else int(items[field.name])
+            self._words.pack_into(words, 0, *values)
+            self._function(words)
+            after = self._words.unpack_from(words)
+            for slot, field in variables:
+                items[field.name] = bool(after[slot]) if field.kind == BOOL else after[slot]
+
+        return run
 
 
-def _word(item: Any) -> Any:
-    if not isinstance(item, np.ndarray):
-        return int(item) if isinstance(item, np.bool) else item
-    if not item.flags.c_contiguous or item.itemsize != 8:
+def _address(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous or array.itemsize != 8:
         raise ValueError("a kernel needs contiguous arrays of 8-byte numbers")
-    return item.ctypes.data
+    return array.ctypes.data
 
 
 def _optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

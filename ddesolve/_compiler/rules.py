@@ -110,6 +110,16 @@ def _divmod(a: Any, b: Any) -> tuple[Value, Value]:
     return select(b == 0, a / b, quotient), rest
 
 
+def _remainder(a: Any, b: Any) -> Value:
+    """Periodic forcings take it at every stage, so the usual cases are kept short."""
+    if type(b) is Value or not b > 0:
+        return _divmod(a, b)[1]
+    if b == 1:
+        return a - _real("floor", a)
+    rest = _real("fmod", a, b)
+    return rest + select(rest < 0, b, 0.0)
+
+
 def _maximum(a: Any, b: Any) -> Any:
     return select((a > b) | (a != a), a, b)
 
@@ -165,7 +175,7 @@ REAL_RULES.update(
     float_power=_power,
     divmod=_divmod,
     floor_divide=lambda a, b: _divmod(a, b)[0],
-    remainder=lambda a, b: _divmod(a, b)[1],
+    remainder=_remainder,
 )
 
 

@@ -21,7 +21,8 @@ from .run import Run, Setup
 from .step import Interval, is_exactly, margin
 
 _OPERATIONS_IN_A_CHUNK = 20_000_000  # some milliseconds, so that Ctrl-C is answered
-_NUMBERS_IN_A_CHUNK = 2**16  # so that the ring stays in the cache
+_NUMBERS_IN_A_CHUNK = 2**19  # so that the ring stays in the cache
+_MOST_STEPS_IN_A_CHUNK = 2**15
 _PYTHON_STEPS_IN_A_CHUNK = 256
 _DIAGNOSED_FAILURES = 8
 
@@ -34,7 +35,6 @@ def loop(m: Any, model: Model) -> None:
         stages = _Stages(m, model, terms)
         _ops.each_path(m.lanes, stages.take)
         m.k = m.k + 1
-        m.phase = _ops.where(m.phase + 1 < m.period, m.phase + 1, 0)
 
     def unfinished() -> Data:
         # The user's Python code is spared states that are not finite; machine code runs on.
@@ -43,6 +43,12 @@ def loop(m: Any, model: Model) -> None:
         return m.k < m.count and (m.lanes > 1 or np.isfinite(m.rows[m.slot + m.k, 0]).all())
 
     _ops.repeat(unfinished, advance)
+
+
+def _draw(m: Any, terms: Terms, index: Data) -> None:
+    """Drawn a step ahead, the numbers are ready when the processor needs them."""
+    for i, u in enumerate(terms.draws(index)):
+        m.draws[0, i] = u
 
 
 class _Stages:
@@ -55,13 +61,14 @@ class _Stages:
         self._index, self._slot = m.first + m.k, m.slot + m.k
         start, end = m.times[m.k], m.times[m.k + 1]
         self._scale = _ops.larger(abs(m.t0), abs(end))
-        may_jump = (m.phase == 0) | m.has_breakpoints
+        may_jump = (np.floor(self._index / m.period) * m.period == self._index) | m.has_breakpoints
         self._times = Interval(start, end, margin(end - start, self._scale), may_jump, True)
         self._share = _ops.where(self._index == m.last, m.last_share, 1.0)
 
     def take(self) -> None:
         m, (start, end, *_) = self._m, self._times
-        y, u = m.rows[self._slot, 0], self._terms.draws(self._index)
+        y, u = m.rows[self._slot, 0], tuple(m.draws[0].copy())
+        _draw(m, self._terms, self._index + 1)
         state, bubbles, _ = self._model.method(start, end - start, y, u, callee=self)
         store(m, self._slot, state, bubbles)
 
@@ -104,11 +111,14 @@ class AlignedRun(Run):
         capacity = rows_needed(plan, keep, self._chunk)
         self._add_rows(capacity)
         vars(self.m).update(
-            times=np.empty(0), first=0, slot=0, count=0, k=0, phase=0, lanes=lanes,
+            times=np.empty(0), first=0, slot=0, count=0, k=0,  lanes=lanes,
             period=len(self._grid.pattern), lags=np.array(plan.lags), capacity=capacity,
             last=self._grid.steps - 1, last_share=self._grid.last_share(),
             has_breakpoints=bool(setup.equation.breakpoints or plan.jumps[:, 0].min() < self.m.t0),
         )  # fmt: skip
+        self._add("draws", np.empty((1, setup.method.draws, lanes)))
+        with np.errstate(all="ignore"):
+            _draw(self.m, Terms(self.m, setup.engine.model), 0)
         self._advance = setup.engine.bind(loop, self.m, self._lane_fields)
 
     def chunks(self, eager: bool) -> Iterator[Pieces]:
@@ -155,10 +165,13 @@ class AlignedRun(Run):
     def _diagnose(self, lane: int, k: int) -> str | None:
         m = SimpleNamespace(**vars(self.m))
         vars(m).update({name: getattr(m, name)[..., lane] for name in self._lane_fields})
-        m.k, m.phase, m.evaluations = k, (m.first + k) % m.period, np.zeros(1)
+        m.k = k
+        m.evaluations, m.draws = m.evaluations.copy(), m.draws.copy()
         witness = Witness(self.setup)
-        stages = _Stages(m, witness.model, Terms(m, witness.model))
+        terms = Terms(m, witness.model)
+        stages = _Stages(m, witness.model, terms)
         with np.errstate(all="ignore"):
+            _draw(m, terms, m.first + k)
             stages.take()
         return witness.cause(m.rows[m.slot + k, 0], stages.unsolved)
 
@@ -169,4 +182,4 @@ def _chunk_length(setup: Setup, lanes: int) -> int:
     if engine.name == "python":
         return max(min(_PYTHON_STEPS_IN_A_CHUNK, _NUMBERS_IN_A_CHUNK // numbers), 1)
     by_work = _OPERATIONS_IN_A_CHUNK // (engine.cost * max(lanes // 8, 1))
-    return max(min(by_work, 4 * _NUMBERS_IN_A_CHUNK // numbers), 1)
+    return max(min(by_work, _NUMBERS_IN_A_CHUNK // numbers, _MOST_STEPS_IN_A_CHUNK), 1)

@@ -9,6 +9,25 @@ import numpy as np
 from .. import _checks
 
 
+@attrs.frozen
+class _Even:
+    """The offsets ``i * step``, computed when they are needed, since there may be millions."""
+
+    size: int
+    step: float
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        offsets = np.arange(*part.indices(self.size), dtype=float)
+        offsets *= self.step
+        return offsets
+
+    def searchsorted(self, offset: float) -> int:
+        return min(max(math.ceil(offset / self.step), 0), self.size)
+
+
 @attrs.frozen(eq=False)
 class Grid:
     """Node ``j * len(pattern) + i`` is ``t0 + j * period + pattern[i]``; the last one is `t1`."""
@@ -16,7 +35,7 @@ class Grid:
     t0: float
     t1: float
     period: float
-    pattern: np.ndarray
+    pattern: np.ndarray | _Even
     steps: int = attrs.field()
 
     @steps.default
@@ -44,7 +63,7 @@ class Grid:
         starts = self.t0 + np.arange(low, high + 1) * self.period
         if low == high:
             return starts[0] + self.pattern[i : k + 1]
-        middle = (starts[1:-1, None] + self.pattern).ravel()
+        middle = (starts[1:-1, None] + self.pattern[: size * (high > low + 1)]).ravel()
         return np.concatenate(
             [starts[0] + self.pattern[i:], middle, starts[-1] + self.pattern[: k + 1]]
         )
@@ -67,20 +86,17 @@ class Grid:
 
     def through(self, times: np.ndarray) -> "Grid | None":
         """The grid with a node at each of `times`, unless that adds a quarter to its steps."""
-        offsets = np.sort((times - self.t0) % self.period)
-        following = self.pattern.searchsorted(offsets, "right")
-        after = np.where(
-            following < len(self.pattern), self.pattern.take(following, mode="clip"), self.period
-        )
-        gaps = np.minimum(offsets - self.pattern[following - 1], after - offsets)
-        new = offsets[gaps > self._slack / 4]
-        new = new[np.diff(new, prepend=0.0) > self._slack / 4]
-        if len(new) > len(self.pattern) // 4:
-            return None
-        if not len(new):
+        new, slack = [0.0], self._slack / 4
+        for offset in np.unique((times - self.t0) % self.period).tolist():
+            i = int(self.pattern.searchsorted(offset))
+            neighbours = np.append(self.pattern[max(i - 1, 0) : i + 1], [new[-1], self.period])
+            if abs(neighbours - offset).min() > slack:
+                new.append(offset)
+            if len(new) - 1 > len(self.pattern) // 4:
+                return None
+        if len(new) == 1:
             return self
-        pattern = np.insert(self.pattern, self.pattern.searchsorted(new), new)
-        return Grid(self.t0, self.t1, self.period, pattern)
+        return Grid(self.t0, self.t1, self.period, np.union1d(self.pattern[:], new))
 
 
 def make_grid(t0: float, t1: float, period: float, N: int, fractions: np.ndarray | None) -> Grid:
@@ -92,11 +108,8 @@ def make_grid(t0: float, t1: float, period: float, N: int, fractions: np.ndarray
             "; take longer steps, or shift the start toward 0"
         )
     if fractions is None:
-        pattern = np.arange(N, dtype=float)
-        pattern *= period / N
-    else:
-        pattern = _spread(fractions * period, gap)[:-1]
-    return Grid(t0, t1, period, pattern)
+        return Grid(t0, t1, period, _Even(N, period / N))
+    return Grid(t0, t1, period, _spread(fractions * period, gap)[:-1])
 
 
 def _spread(offsets: np.ndarray, gap: float) -> np.ndarray:

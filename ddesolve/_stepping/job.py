@@ -93,7 +93,7 @@ class Job:
             by_work = _STEPS_IN_A_BLOCK[self.setup.engine.name] // (8 * steps)
             return max(min(by_work, by_memory, paths // 16, 32), 1)
         least = 64 if self.setup.engine.name == "compiled" else 1024
-        by_work = max(_STEPS_IN_A_BLOCK["compiled"] // steps // 4, least)
+        by_work = max(_STEPS_IN_A_BLOCK["compiled"] // steps, least)
         return max(min(by_work, by_memory, 8192) // _LANES, 1) * _LANES
 
     def check_memory(self, paths_kept: int, lanes_in_use: int) -> None:

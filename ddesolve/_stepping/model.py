@@ -70,8 +70,7 @@ class Engine(NamedTuple):
         from .._compiler.kernel import compile_loop
 
         vars(memory).update(self.data)
-        kernel = compile_loop(loop, self.model, memory, lanes)
-        return lambda: kernel(memory)
+        return compile_loop(loop, self.model, memory, lanes).bind(memory)
 
 
 class Terms:

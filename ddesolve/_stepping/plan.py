@@ -59,7 +59,7 @@ def read_steps(
     if h is not None:
         return Fixed(None, _checks.positive("h", h), None)
     N = None if N is None else _checks.count("N", N)
-    _memory.check(16 * (N or 0), f"N={N}", "take fewer steps")
+    _memory.check((8 if mesh is None else 32) * (N or 0), f"N={N}", "take fewer steps")
     fractions = None if mesh is None else mesh_fractions(mesh, N)
     return Fixed(N if fractions is None else len(fractions) - 1, None, fractions)
 

@@ -1,8 +1,10 @@
 """What the two loops share: their paths' inputs in memory, and the interface to their callers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from types import SimpleNamespace
+from typing import Any
 
 import attrs
 import numpy as np
@@ -16,6 +18,17 @@ from ..paths import _Process
 from .equation import Equation
 from .model import Engine
 from .plan import Adaptive, Fixed, Plan
+
+
+_CACHE_LINE = 64
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array of 8-byte numbers, of which no vector straddles two cache lines."""
+    size = math.prod(shape)
+    memory = np.empty(size + _CACHE_LINE // 8, dtype)
+    start = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[start : start + size].reshape(shape)
 
 
 @attrs.frozen(eq=False)
@@ -70,7 +83,9 @@ class Run(ABC):
 
     def _add(self, name: str, array: np.ndarray) -> None:
         """Put an array with a last axis of lanes into memory."""
-        array = np.ascontiguousarray(array)
+        if not array.flags.c_contiguous or array.ctypes.data % _CACHE_LINE:
+            array, values = _aligned(array.shape, array.dtype), array
+            array[...] = values
         setattr(self.m, name, array if self._lanes > 1 else array[..., 0])
         if self._lanes > 1:
             self._lane_fields.append(name)
@@ -81,7 +96,7 @@ class Run(ABC):
     def _add_rows(self, capacity: int) -> None:
         equation = self.setup.equation
         shape = (capacity + 1, self.setup.engine.degree, *equation.layout.packed_shape, self._lanes)
-        rows = np.empty(shape)
+        rows = _aligned(shape, float)
         rows[0, 0] = equation.layout.pack(equation.start(self._indices))
         self._add("rows", rows)
 

@@ -1,0 +1,117 @@
+"""Three smooth problems, each set up for ddesolve and for its peers.
+
+Each solver is a function of a problem, which returns a function from an accuracy setting to the
+states at ten times. Every package is imported where it is used, so that a first call can be timed.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Problem(NamedTuple):
+    #: Of the state x(i) and the delayed state z(k, i), so that it serves every package.
+    equations: object
+    history: list
+    #: Numbers, or functions of x.
+    delays: list
+    end: float
+
+    @property
+    def times(self):
+        return np.linspace(0, self.end, 11)[1:]
+
+    @property
+    def is_constant(self):
+        return not any(map(callable, self.delays))
+
+    def slopes(self, x, past):
+        """`past` gives component i at a delay."""
+        return self.equations(x, lambda k, i: past(i, _value(self.delays[k], x)))
+
+
+def _value(delay, x):
+    return delay(x) if callable(delay) else delay
+
+
+def _epidemic(x, z):
+    infections = x(0) * z(0, 1)
+    return [z(1, 1) - infections, infections - x(1), x(1) - z(1, 1)]
+
+
+PROBLEMS = {
+    "Mackey-Glass": Problem(
+        lambda x, z: [0.2 * z(0, 0) / (1 + z(0, 0) ** 10) - 0.1 * x(0)], [1.2], [17.0], 300.0
+    ),
+    "two delays": Problem(_epidemic, [5.0, 0.1, 1.0], [1.0, 10.0], 120.0),
+    "state-dependent": Problem(
+        lambda x, z: [-2 * z(0, 0) / (1 + z(0, 0) ** 2)], [0.5], [lambda x: 1 + 0.3 * x(0)], 50.0
+    ),
+}
+
+
+def with_ddesolve(problem):
+    from ddesolve import DDE, solve_dde
+
+    def fun(t, x, z):
+        return problem.equations(lambda i: x[i], lambda k, i: z[k, i])
+
+    def delay(d):
+        return (lambda t, x: d(lambda i: x[i])) if callable(d) else d
+
+    dde = DDE(fun, problem.history, [*map(delay, problem.delays)], (0, problem.end))
+    return lambda tol: solve_dde(dde, rtol=tol, atol=tol, t_eval=problem.times).y
+
+
+def with_jitcdde(problem):
+    from jitcdde import jitcdde, t, y
+
+    longest = max(problem.delays) if problem.is_constant else 2.0
+    dde = jitcdde(problem.slopes(y, lambda i, lag: y(i, t - lag)), max_delay=longest, verbose=False)
+    dde.compile_C()
+
+    def solve(tol):
+        dde.purge_past()
+        dde.constant_past(problem.history)
+        dde.set_integration_parameters(rtol=tol, atol=tol, first_step=1e-3, min_step=1e-14)
+        with warnings.catch_warnings(action="ignore"):
+            dde.adjust_diff(1e-10)
+            return np.array([dde.integrate(time) for time in problem.times]).T
+
+    return solve
+
+
+def with_tsdynamics(problem):
+    from tsdynamics import DelaySystem
+
+    if not problem.is_constant:
+        raise NotImplementedError("it takes constant delays only")
+
+    class System(DelaySystem):
+        params = {}
+        dim = len(problem.history)
+
+        @staticmethod
+        def _equations(y, t):
+            return problem.slopes(y, lambda i, lag: y(i, t - lag))
+
+    system, options = System(), {"dt": problem.end / 10, "ic": problem.history}
+    return lambda tol: system.run(problem.end, rtol=tol, atol=tol, **options).y[1:].T
+
+
+def with_ddeint(problem):
+    from ddeint import ddeint
+
+    def fun(Y, t):
+        state = np.atleast_1d(Y(t))
+        return problem.slopes(lambda i: state[i], lambda i, lag: np.atleast_1d(Y(t - lag))[i])
+
+    def solve(tol):
+        """It has no tolerance; its accuracy follows the number of output times."""
+        every = round(tol**-0.5 / 10)
+        history = np.squeeze(problem.history)[()]
+        states = ddeint(fun, lambda t: history, np.linspace(0, problem.end, 10 * every + 1))
+        return np.array([np.ravel(state) for state in states[every::every]]).T
+
+    return solve
