@@ -43,9 +43,19 @@ def main():
         codes = [OURS.format(name=name, cold=cold) for cold in (False, True)]
         codes.append(THEIRS.format(name=name))
         *ours, theirs = np.min([[in_new_process(c)[0][0] for c in codes] for _ in range(3)], axis=0)
-        rows.append([name, *[f"{1e3 * t:.0f} ms ({t / theirs:.2f})" for t in ours], f"{1e3 * theirs:.0f} ms"])
+        rows.append(
+            [
+                name,
+                *[f"{1e3 * t:.0f} ms ({t / theirs:.2f})" for t in ours],
+                f"{1e3 * theirs:.0f} ms",
+            ]
+        )
     print(machine())
-    print(table(["problem", "a new function", "the first in a process", "JiTCDDE's compile step"], rows))
+    print(
+        table(
+            ["problem", "a new function", "the first in a process", "JiTCDDE's compile step"], rows
+        )
+    )
 
 
 if __name__ == "__main__":

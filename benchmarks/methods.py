@@ -37,11 +37,15 @@ def problems():
 
 def curve(problem, exact, ladder, method, mesh):
     """Seconds for each path of an ensemble, and errors."""
-    study = convergence_study(problem, method, ladder, reference=exact, paths=PATHS, rng=0, mesh=mesh)
+    study = convergence_study(
+        problem, method, ladder, reference=exact, paths=PATHS, rng=0, mesh=mesh
+    )
     errors = np.where(np.isnan(study.path_errors).any(axis=(1, 2)), np.nan, study.overall_errors)
     options = {"rng": 0, "paths": 1024, "mesh": mesh, "t_eval": problem.t_span[1:]}
     N = 1024
-    per_step = best_times({0: lambda: solve_ensemble(problem, method, N, **options)}, 3)[0] / N / 1024
+    per_step = (
+        best_times({0: lambda: solve_ensemble(problem, method, N, **options)}, 3)[0] / N / 1024
+    )
     return per_step * ladder, errors
 
 
@@ -57,14 +61,20 @@ def gains():
     cases = {"singular_linear, graded": (singular, singular.exact, graded)}
     for gamma in (2.1, 5):
         problem = examples.example_5_1(gamma, 0.5)
-        cases[f"5.1, γ = {gamma}, α = 0.5, graded"] = (problem, reference(problem, 2**22, graded), graded)
+        cases[f"5.1, γ = {gamma}, α = 0.5, graded"] = (
+            problem,
+            reference(problem, 2**22, graded),
+            graded,
+        )
     rough = examples.example_5_5()
     cases["5.5"] = (rough, solve_dde(rough, "RK4", 2**17), None)
     for name, (problem, exact, mesh) in cases.items():
         N = np.array([512, 8192])
         euler = convergence_study(problem, "RandomizedEuler", 2 * N, reference=exact, rng=0)
         better = convergence_study(problem, "RandomizedRK2", N, reference=exact, rng=0, mesh=mesh)
-        rows.append([name, *[f"{gain:.3g}×" for gain in euler.overall_errors / better.overall_errors]])
+        rows.append(
+            [name, *[f"{gain:.3g}×" for gain in euler.overall_errors / better.overall_errors]]
+        )
     return table(["less error at", "1,024 evaluations a delay", "16,384"], rows)
 
 

@@ -45,7 +45,9 @@ def cases(quick):
     for (gamma, alpha), (_, second) in PAPER.items():
         N = 2 ** np.arange(3, 9)
         problem, title = examples.example_5_2(gamma, alpha), f"γ = {gamma:g}, α = {alpha:g}"
-        yield Case("5.2", title, second, problem, BOTH[0], N, (64 if quick else 1000) * N[-1], alpha)
+        yield Case(
+            "5.2", title, second, problem, BOTH[0], N, (64 if quick else 1000) * N[-1], alpha
+        )
     problem = examples.example_5_3()
     for method, paper in zip(BOTH, ["above 1 at first", "above 1, then slower"], strict=True):
         yield Case("5.3", method, paper, problem, method, 2 ** np.arange(5, 11), problem.exact)
@@ -53,7 +55,9 @@ def cases(quick):
         problem = examples.example_5_4(absolute=wave != "sin")
         fine = solve_dde(problem, BOTH[0], 2**16, rng=1)
         for method, paper in zip(BOTH, ["falls with j", "stalls to N = 512"], strict=True):
-            yield Case("5.4", f"{method}, {wave}", paper, problem, method, 2 ** np.arange(2, 11), fine, 0.2)
+            yield Case(
+                "5.4", f"{method}, {wave}", paper, problem, method, 2 ** np.arange(2, 11), fine, 0.2
+            )
     problem = examples.example_5_5()
     fine = solve_dde(problem, "Euler", 2**17)  # steps of 2**-16
     for method, paper in zip(BOTH, ["above 1/2", "above 1/2, worse at the end"], strict=True):
@@ -71,7 +75,12 @@ def run(case, paths, workers):
 
 
 def row(case, study):
-    words = {"dominate": "few paths", "coarse": "reference", "round-off": "round-off", "failed": "failures"}
+    words = {
+        "dominate": "few paths",
+        "coarse": "reference",
+        "round-off": "round-off",
+        "failed": "failures",
+    }
     caveats = [short for word, short in words.items() if any(word in c for c in study.caveats)]
     margin = np.nanmax(np.diff(study.order_intervals) / 2)
     orders = " ".join(f"{order:.2f}" for order in study.orders)
@@ -128,7 +137,9 @@ def main():
     orders = table(header, [row(*result) for result in results])
     (options.output / "orders.md").write_text(orders, encoding="utf-8")
     print(orders)
-    print(f"Example 5.1 took {spent['5.1']:.0f} s. The figures and the table are in {options.output}")
+    print(
+        f"Example 5.1 took {spent['5.1']:.0f} s. The figures and the table are in {options.output}"
+    )
     if options.numba and not options.quick:
         print(f"That is {spent['5.1'] / numba_seconds():.2f} of the time that Numba needs.")
 

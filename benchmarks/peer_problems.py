@@ -4,7 +4,9 @@ Each solver is a function of a problem, which returns a function from an accurac
 states at ten times. Every package is imported where it is used, so that a first call can be timed.
 """
 
+import contextlib
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -64,12 +66,17 @@ def with_ddesolve(problem):
     return lambda tol: solve_dde(dde, rtol=tol, atol=tol, t_eval=problem.times).y
 
 
+def compile_jitcdde(dde):
+    with contextlib.chdir(Path(__file__).parent):  # its build trips over a pyproject.toml
+        dde.compile_C()
+
+
 def with_jitcdde(problem):
     from jitcdde import jitcdde, t, y
 
     longest = max(problem.delays) if problem.is_constant else 2.0
     dde = jitcdde(problem.slopes(y, lambda i, lag: y(i, t - lag)), max_delay=longest, verbose=False)
-    dde.compile_C()
+    compile_jitcdde(dde)
 
     def solve(tol):
         dde.purge_past()

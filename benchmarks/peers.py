@@ -31,7 +31,7 @@ def curves(problem):
     points = {name: [] for name in found}
     for tol in TOLERANCES:
         calls = {name: lambda solve=solve, tol=tol: solve(tol) for name, solve in found.items()}
-        for name, time in best_times(calls).items():
+        for name, time in best_times(calls, rounds=4, streak=5).items():
             points[name].append((abs(calls[name]() - reference).max(), time))
     slow = peer_problems.with_ddeint(problem)
     points["ddeint"] = [
@@ -50,7 +50,10 @@ def first_calls():
     code = "from peer_problems import *; print(with_{}(PROBLEMS[{!r}])(1e-9)[0, -1])"
     rows = []
     for name in PROBLEMS:
-        runs = [[in_new_process(code.format(s, name))[1] for s in ("ddesolve", "jitcdde")] for _ in range(3)]
+        runs = [
+            [in_new_process(code.format(s, name))[1] for s in ("ddesolve", "jitcdde")]
+            for _ in range(3)
+        ]
         rows.append([name, *[f"{time:.2f} s" for time in np.min(runs, axis=0)]])
     return table(["first call, with imports", "ddesolve", "JiTCDDE"], rows)
 
@@ -68,7 +71,10 @@ def main():
         ax.legend(fontsize="small")
         for target in TARGETS:
             ours = time_for(found["ddesolve"], target)
-            peers = [time_for(found[p], target) if p in found else np.nan for p in ("JiTCDDE", "tsdynamics")]
+            peers = [
+                time_for(found[p], target) if p in found else np.nan
+                for p in ("JiTCDDE", "tsdynamics")
+            ]
             cells = ["-" if np.isnan(time) else f"{time / ours:.1f}×" for time in peers]
             rows.append([name, f"{target:.0e}", f"{1e3 * ours:.2f} ms", *cells])
         print(f"{name}: ddeint's least error is {found['ddeint'][:, 0].min():.0e}")

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import symengine
 from jitcdde import jitcdde, t, y
+from peer_problems import compile_jitcdde
 from timing import best_times, machine, table
 
 from ddesolve import Sweep, solve_ensemble
@@ -24,8 +25,10 @@ def ours(exponents, **options):
 
 def jitcdde_loop():
     n, z = symengine.Symbol("n"), y(0, t - 17)
-    dde = jitcdde([0.2 * z / (1 + z**n) - 0.1 * y(0)], control_pars=[n], max_delay=17, verbose=False)
-    dde.compile_C()
+    dde = jitcdde(
+        [0.2 * z / (1 + z**n) - 0.1 * y(0)], control_pars=[n], max_delay=17, verbose=False
+    )
+    compile_jitcdde(dde)
 
     def solve(exponent, tol):
         dde.purge_past()

@@ -10,14 +10,17 @@ HERE = Path(__file__).parent
 RESULTS = HERE.parent / "results"
 
 
-def best_times(contestants, rounds=5):
-    """Each function's least time in seconds. They take turns, so that drift hits all alike."""
+def best_times(contestants, rounds=5, streak=1):
+    """Each function's least time in seconds. They take turns, so that drift hits all alike.
+
+    A `streak` of calls in each turn lets short functions run with warm caches.
+    """
     best = dict.fromkeys(contestants, float("inf"))
     for function in contestants.values():
         function()  # warm up
     for _ in range(rounds):
         for name, function in contestants.items():
-            best[name] = min(best[name], seconds(function))
+            best[name] = min(best[name], *[seconds(function) for _ in range(streak)])
     return best
 
 

@@ -47,6 +47,8 @@ class Layout(NamedTuple):
         """What `source` returned, as a state with `lanes` along its last axis."""
         if isinstance(value, float) and not (self.shape or lanes):
             return value
+        if type(value) is np.ndarray and value.shape == self.shape + lanes and value.dtype == float:
+            return value.astype(self.dtype)[()]  # a copy, since the user may reuse the array
         if lanes and isinstance(value, list | tuple) and len(value) == self.size:
             value = [np.broadcast_to(item, lanes) for item in value]
         array = _ops.stack(value) if _ops.recording() else self._numbers(value, source)

@@ -123,7 +123,7 @@ def checked_state(name: str, value: Any) -> Any:
 def checked_breakpoints(value: Any) -> tuple[float, ...]:
     """Times in order, without repeats."""
     value = list(value) if isinstance(value, set | frozenset) else value
-    return tuple(np.unique(_checks.finite_numbers("breakpoints", value)).tolist())
+    return tuple(sorted(set(_checks.finite_numbers("breakpoints", value).ravel().tolist())))
 
 
 def _history(value: Any) -> Any:

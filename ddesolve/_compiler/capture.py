@@ -16,6 +16,9 @@ from .tape import INTEGER, REAL, Tape, equal_arrays
 from .trees import flatten
 
 _MAX_OPERATIONS = 6000
+_MAX_VERIFIED = 256
+#: For the code of each function, its last record that passed the checks. The same need not again.
+_verified: dict[tuple, tuple] = {}
 _LOCK = threading.RLock()  # the substitutes are swapped in and out of shared variables
 _NOT_IN_NUMPY = {name: np.vectorize(getattr(math, name), [float]) for name in ("erf", "erfc")}
 
@@ -102,18 +105,34 @@ def _capture(
         raise NotCompilable("it inspects types")
     expected = [] if opaque else [_try(function, probes[0])]
     settled = surroundings.snapshot()  # a first call may fill a cache
-    expected += [_try(function, args) for args in probes[1:]]
+
+    def record_again() -> Capture:
+        with substituted(surroundings.variables):
+            return _record(None if opaque else name, function, probes[0], surroundings)
+
+    key = (name, *surroundings.codes)
+    earlier = _verified.pop(key, None)
+    captured = None if earlier is None else record_again()
+    if captured is None or _fingerprint(captured) != earlier:
+        expected += [_try(function, args) for args in probes[1:]]
+        _check_unchanged(surroundings, settled)
+        captured = captured or record_again()
+        _check_equal(captured, record_again())
+        if not opaque:
+            _check_values(captured, probes, expected)
     _check_unchanged(surroundings, settled)
-    with substituted(surroundings.variables):
-        first = _record(None if opaque else name, function, probes[0], surroundings)
-        if surroundings.codes:
-            _check_equal(
-                first, _record(None if opaque else name, function, probes[0], surroundings)
-            )
-    _check_unchanged(surroundings, settled)
-    if not opaque:
-        _check_values(first, probes, expected)
-    return first
+    _remember(key, captured)
+    return captured
+
+
+def _fingerprint(captured: Capture) -> tuple:
+    return captured.program, [hash(array.tobytes()) for array in captured.data.values()]
+
+
+def _remember(key: tuple, captured: Capture) -> None:
+    _verified[key] = _fingerprint(captured)
+    if len(_verified) > _MAX_VERIFIED:
+        del _verified[next(iter(_verified))]
 
 
 def _try(function: Callable[..., Any], args: tuple) -> list[Any] | None:

@@ -16,7 +16,6 @@ from .tape import BOOL, INTEGER, REAL
 from .target import Target, link, vector_name
 
 _TYPES = {REAL: "double", INTEGER: "i64", BOOL: "i1"}
-_ATTRIBUTES = "nounwind alignstack(64)"  # vectors are spilled around every call
 # The instruction for reals, and the one for integers and truth values.
 _BINARY = {
     "add": ("fadd", "add"), "subtract": ("fsub", "sub"), "multiply": ("fmul", "mul"),
@@ -85,8 +84,13 @@ class _Function:
                 f"insertvalue {result_type} {result}, double {values[position][0]}, {i}"
             )
         self._lines.append("ret void" if result_type == "void" else f"ret {result_type} {result}")
-        linkage = "" if name == "kernel" else "internal "
-        head = f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) {_ATTRIBUTES} {{"
+        # The kernel spills vectors around every call, and they must not straddle cache lines.
+        linkage, attributes = (
+            ("", "nounwind alignstack(64)") if name == "kernel" else ("internal ", "nounwind")
+        )
+        head = (
+            f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) {attributes} {{"
+        )
         return "\n".join([head, *self._entry, *self._lines, "}"])
 
     def _put(self, instruction: str) -> str:

@@ -6,8 +6,8 @@ import sys
 import threading
 from collections.abc import Callable, Collection, Hashable
 from functools import lru_cache
+from itertools import starmap
 from types import SimpleNamespace
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -16,9 +16,16 @@ from . import target
 from .emitter import write_module
 from .memory import Field, Memory, describe
 from .recorder import record
-from .tape import BOOL, REAL, Tape
+from .tape import BOOL, INTEGER, REAL, Tape
 
 _CACHED_KERNELS = 64
+#: Each field is a word of 8 bytes; a truth value is its lowest byte.
+_WORDS = {
+    REAL: "d",
+    INTEGER: "q",
+    BOOL: "?7x" if sys.byteorder == "little" else "7x?",
+    "array": "q",
+}
 _LLVM_LOCK = threading.Lock()
 
 
@@ -37,32 +44,32 @@ class Kernel:
         self._engine.finalize_object()
         address = self._engine.get_function_address("kernel")
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
-        self._fields = fields
-        self._words = struct.Struct(
-            "".join("d" if f.kind == REAL and f.row_shape is None else "q" for f in fields)
-        )
+        # The words are ordered by kind, so that they can be moved in bulk.
+        self._names = {kind: [f.name for f in fields if _word_kind(f) == kind] for kind in _WORDS}
+        self._words = struct.Struct("".join(_WORDS[_word_kind(field)] for field in fields))
 
     def bind(self, memory: SimpleNamespace) -> Callable[[], None]:
         """A function that runs the code, and leaves the variables in `memory` as it left them."""
-        items, words = vars(memory), (ctypes.c_int64 * len(self._fields))()
-        arrays = [(i, f.name) for i, f in enumerate(self._fields) if f.row_shape is not None]
-        variables = [(i, f) for i, f in enumerate(self._fields) if f.row_shape is None]
-        values: list[Any] = [0] * len(self._fields)
-        known: dict[int, np.ndarray] = {}
+        items, words = vars(memory), ctypes.create_string_buffer(self._words.size)
+        variables = [*self._names[REAL], *self._names[INTEGER], *self._names[BOOL]]
+        known: dict[str, tuple[np.ndarray, int]] = {}
+
+        def address(name: str) -> int:
+            if name not in known or known[name][0] is not items[name]:  # asking NumPy is slow
+                known[name] = items[name], _address(items[name])
+            return known[name][1]
 
         def run() -> None:
-            for slot, name in arrays:
-                if known.get(slot) is not items[name]:  # asking for an address is slow
-                    known[slot], values[slot] = items[name], _address(items[name])
-            for slot, field in variables:
-                values[slot] = items[field.name] if field.kind == REAL else int(items[field.name])
-            self._words.pack_into(words, 0, *values)
+            values = [items[name] for name in variables]
+            self._words.pack_into(words, 0, *values, *map(address, self._names["array"]))
             self._function(words)
-            after = self._words.unpack_from(words)
-            for slot, field in variables:
-                items[field.name] = bool(after[slot]) if field.kind == BOOL else after[slot]
+            items.update(zip(variables, self._words.unpack_from(words), strict=False))
 
         return run
+
+
+def _word_kind(field: Field) -> str:
+    return field.kind if field.row_shape is None else "array"
 
 
 def _address(array: np.ndarray) -> int:
@@ -84,21 +91,30 @@ def _optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
 
 
 def compile_loop(
-    loop: Callable[..., None], args: Hashable, memory: SimpleNamespace, lanes: Collection[str]
+    loop: Callable[..., None],
+    args: Hashable,
+    memory: SimpleNamespace,
+    lanes: Collection[str] | None,
 ) -> Kernel:
     """The kernel that does ``loop(memory, args)``, for any memory of the same form.
 
     `loop` may depend on nothing but its arguments. `lanes` names the arrays whose last axis runs
-    over paths; its length must be a multiple of 8.
+    over paths; its length must be a multiple of 8. None is for a loop that never has lanes, whose
+    results need not match any: it gets the scalar functions, which answer sooner.
     """
-    fields = tuple(describe(name, item, name in lanes) for name, item in vars(memory).items())
+    cpu = target.host()
+    if lanes is None:
+        cpu, lanes = cpu._replace(vector_functions=frozenset()), ()
+    fields = tuple([describe(name, item, name in lanes) for name, item in vars(memory).items()])
     with _LLVM_LOCK:
-        return _compile(loop, args, fields, target.host())
+        return _compile(loop, args, fields, cpu)
 
 
 @lru_cache(maxsize=_CACHED_KERNELS)
 def _compile(
-    loop: Callable[..., None], args: Hashable, fields: tuple[Field, ...], cpu: target.Target
+    loop: Callable[..., None], args: Hashable, described: tuple[tuple, ...], cpu: target.Target
 ) -> Kernel:
+    order = list(_WORDS)
+    fields = tuple(sorted(starmap(Field, described), key=lambda f: order.index(_word_kind(f))))
     program = record(lambda: loop(Memory(fields), args), (), Tape(sys.maxsize))
     return Kernel(write_module(program, fields, cpu), fields, cpu)

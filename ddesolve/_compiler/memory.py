@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .tape import INTEGER, REAL, VOID
+from .tape import BOOL, INTEGER, REAL, VOID
 from .values import Complex, Value, elementwise, emit, kind_of, lift, objects, wrap
 
 
@@ -20,12 +20,19 @@ class Field(NamedTuple):
     lanes: bool = False
 
 
-def describe(name: str, item: Any, lanes: bool = False) -> Field:
-    """The field that holds `item`."""
-    if not isinstance(item, np.ndarray):
-        return Field(name, kind_of(item))
-    kind = REAL if item.dtype.kind == "f" else INTEGER
-    return Field(name, kind, item.shape[1 : item.ndim - lanes], lanes)
+_KINDS = {float: REAL, int: INTEGER, bool: BOOL}
+
+
+def describe(name: str, item: Any, lanes: bool = False) -> tuple:
+    """The field that holds `item`, as a plain tuple, which is quick to make at every solve."""
+    if type(item) is not np.ndarray:
+        return name, _KINDS.get(type(item)) or kind_of(item)
+    return (
+        name,
+        REAL if item.dtype.kind == "f" else INTEGER,
+        item.shape[1 : item.ndim - lanes],
+        lanes,
+    )
 
 
 class Buffer:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ops import NotCompilable, current
-from .memory import Buffer, ComplexTable, describe
+from .memory import Buffer, ComplexTable, Field, describe
 from .rules import select
 from .substitutes import substitute
 from .tape import BOOL, INTEGER, REAL, VOID, Instruction, Tape, refusal
@@ -149,7 +149,7 @@ class Recorder:
         return self._real_table(np.ascontiguousarray(array, dtype=float))
 
     def _real_table(self, array: np.ndarray) -> Buffer:
-        return Buffer(describe(self.tape.table(array), array), constant=True)
+        return Buffer(Field(*describe(self.tape.table(array), array)), constant=True)
 
     def same(self, a: Any, b: Any) -> bool:
         pairs = zip(flatten(a)[0], flatten(b)[0], strict=True)

@@ -104,7 +104,7 @@ def _cost(method: Program, captures: dict[str, Capture], equation: Equation, deg
     look_up = 4 * degree * equation.layout.size + 10
     sizes = {name: len(captured.program.code) for name, captured in captures.items()}
     stage = sizes.pop("fun") + len(equation.delays) * (look_up + sum(sizes.values()))
-    cost = len(method.code) + stage * sum(op == "call" for op, *_ in method.code)
+    cost = len(method.code) + stage * [op[0] for op in method.code].count("call")
     if cost > _MAX_OPERATIONS_IN_A_STEP:
         raise NotCompilable(f"a step takes about {cost} operations, which NumPy does better")
     return cost

@@ -39,20 +39,22 @@ class FreeRun(Run):
         capacity = min(max(2**17 // equation.layout.size, 16), 1024)
         self._add_rows(capacity)
         vars(m).update(
-            knots=np.full(capacity + 1, equation.t0), capacity=capacity, count=0, taken=0,
+            knots=np.empty(capacity + 1), capacity=capacity, count=0, taken=0,
             t1=equation.t1, scale=max(abs(equation.t0), 1e-4 * self._unit), earliest=equation.t0,
             status=free_loop.RUNNING, attempts=0, pause=0, times=np.zeros(2), node=0,
+            start=0.0, end=0.0, slack=0.0, margin=0.0, cursors=np.zeros(len(plan.delays), dtype=int),
             aim=math.inf, negative_since=math.inf, error=0.0, order=0.0, sweeps=0, estimates=True,
             slopes=np.zeros((2, *equation.layout.packed_shape)), has_first=False, has_next=False,
             at_jump=True, to_jump=False, rejected=False, overlaps=False, unsettled=False,
         )  # fmt: skip
+        m.knots[0] = equation.t0
         self._add_control()
         self._add_jumps()
-        self._advance = setup.engine.bind(free_loop.loop, m, [])
+        self._advance = setup.engine.bind(free_loop.loop, m, None)
 
     def _add_control(self) -> None:
         m, steps, layout = self.m, self.setup.steps, self.setup.equation.layout
-        size = float(np.max(layout.magnitude(m.rows[0, 0])))
+        size = float(layout.magnitude(m.rows[0, 0]).max())
         if isinstance(steps, Adaptive):
             atol = 1e-3 * steps.rtol * min(size or 1.0, 1.0) if steps.atol is None else steps.atol
             vars(m).update(
@@ -67,40 +69,40 @@ class FreeRun(Run):
                 fixed=True, rtol=1e-9, h=self.plan.grid.period / len(self.plan.grid.pattern),
                 max_step=math.inf, exponent=-1.0, precision=1e-8, dip=2.0, max_sweeps=100,
             )  # fmt: skip
-        m.atol = np.maximum(np.broadcast_to(atol, layout.size), 1e-300).reshape(1, *layout.shape)
+        m.atol = (np.zeros(layout.size) + atol + 1e-300).reshape(1, *layout.shape)
 
     def _add_jumps(self) -> None:
-        m, jumps = self.m, self.plan.jumps
-        ahead = jumps[jumps[:, 0] > m.t0]
-        behind = jumps[(jumps[:, 0] <= m.t0) & (jumps[:, 1] < self.plan.highest_order)]
-        m.stop, m.highest_order = 0, float(self.plan.highest_order)
-        m.stop_times, m.stop_orders = np.vstack(
-            [ahead, [m.t1, SMOOTH], [math.inf, SMOOTH]]
-        ).T.copy()
-        m.jump_times, m.jump_orders = np.vstack([[-math.inf, SMOOTH], behind]).T.copy()
-        m.jumps = m.jump_capacity = len(behind) + 1
+        m, plan = self.m, self.plan
+        m.stop, m.highest_order = 0, float(plan.highest_order)
+        m.stop_times, m.stop_orders = plan.stops
+        m.jump_times, m.jump_orders = plan.passed_jumps
+        m.jumps = len(m.jump_times)
         self._grow_jumps()
-        terms = Terms(m, python_model(self.setup.equation, self.setup.method))
-        with np.errstate(all="ignore"):
-            delays = np.array(terms.delays(np.float64(m.t0), m.rows[0, 0]))
+        delays = plan.delays
+        if any(self.setup.equation.variable):
+            terms = Terms(m, python_model(self.setup.equation, self.setup.method))
+            with np.errstate(all="ignore"):
+                delays = np.array(terms.delays(np.float64(m.t0), m.rows[0, 0]))
         if (delays < -1e-8 * self._unit).any():
             raise ValueError(
                 f"tau must not be negative, but is {delays.min():g} at the start; "
                 "it returns the delay, and the delayed state is x(t - tau)"
             )
         passed = m.jump_times.searchsorted(m.t0 - delays, "right")
-        m.pointers = passed.clip(1, m.jumps) - 1
+        m.pointers = np.minimum(passed, m.jumps) - 1
 
     def _grow_jumps(self) -> None:
         m = self.m
         spare = m.jumps + 64
-        m.jump_times = np.append(m.jump_times[: m.jumps], np.full(spare + 1, math.inf))
-        m.jump_orders = np.append(m.jump_orders[: m.jumps], np.full(spare + 1, SMOOTH))
         m.jump_capacity = m.jumps + spare
+        times, orders = np.empty((2, m.jump_capacity + 1))
+        times[: m.jumps], times[m.jumps :] = m.jump_times[: m.jumps], math.inf
+        orders[: m.jumps], orders[m.jumps :] = m.jump_orders[: m.jumps], SMOOTH
+        m.jump_times, m.jump_orders = times, orders
 
     @property
     def jumps(self) -> np.ndarray:
-        return np.column_stack([self.m.jump_times, self.m.jump_orders])[1 : self.m.jumps]
+        return np.array([self.m.jump_times, self.m.jump_orders]).T[1 : self.m.jumps]
 
     @property
     def earliest(self) -> float:
@@ -171,7 +173,7 @@ class FreeRun(Run):
             cause = "a delay turns negative, so the equation would need the future"
             self.failures[0] = Failure(float(m.negative_since), cause)
         elif m.status == free_loop.REJECTED:
-            self.failures[0] = Failure(t, self._diagnose(float(m.knots[m.count + 1]) - t))
+            self.failures[0] = Failure(t, self._diagnose(float(m.end) - t))
         elif m.status == free_loop.RUNNING and (step := self._crawl(t)) is not None:
             self.failures[0] = Failure(t, self._diagnose(step))
 
@@ -197,11 +199,10 @@ class FreeRun(Run):
         m, witness = self.m, Witness(self.setup)
         if m.count == m.capacity:
             self._make_room()
-        m.knots[m.count + 1] = min(m.knots[m.count] + max(step, 4 * np.spacing(m.scale)), m.t1)
         m.has_first, counted = False, m.evaluations.copy()
-        replay = free_loop.FreeLoop(m, witness.model)
+        replay = free_loop.Trial(m, witness.model)
         with np.errstate(all="ignore"):
-            replay.settle()
+            replay.take(min(m.knots[m.count] + max(step, m.slack), m.t1))
             m.evaluations = counted
             cause = witness.cause(m.rows[m.count, 0], replay.unsolved)
             if cause or m.fixed:

@@ -7,6 +7,7 @@ Each passage through a delay raises the order by one.
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._trajectory import Driver, Trajectory, history_at
@@ -19,31 +20,30 @@ _MAX_DESCENDANTS = 600  # of one jump; later generations are left to the error c
 def known_jumps(equation: Equation, delays: np.ndarray) -> np.ndarray:
     """The start, the breakpoints, and what an earlier solution hands on."""
     t0, history = equation.t0, equation.history
-    breakpoints = np.array(equation.breakpoints)
-    # Before the start the history itself jumps; after it, the slope does.
-    parts = [
-        np.array([[t0, 1.0 if _starts_continuously(equation, delays) else 0.0]]),
-        np.column_stack([breakpoints, breakpoints > t0]),
-    ]
+    parts = [np.array([[t0, 1.0 if _starts_continuously(equation, delays) else 0.0]])]
+    if equation.breakpoints:  # before the start the history itself jumps; after it, the slope
+        parts.append(_at(np.array(equation.breakpoints), np.greater(equation.breakpoints, t0)))
     if isinstance(history, Trajectory):
         parts.append(history.jumps)
     return merged(parts, equation, delays)
 
 
-def data_jumps(equation: Equation) -> list[np.ndarray]:
+def data_jumps(equation: Equation, noise_knots: np.ndarray | None) -> list[np.ndarray]:
     """The corners of sampled histories and drivers, on which adaptive steps land."""
     driver = equation.driver.function if isinstance(equation.driver, Driver) else None
-    parts = []
+    parts = [] if noise_knots is None else [_at(noise_knots[1:], 1)]
     for path, side in ((equation.history, np.less), (driver, np.greater)):
         if isinstance(path, SampledPath):
             times = path.t[side(path.t, equation.t0)]
-            parts.append(np.column_stack([times, np.full(len(times), path.kind == "linear")]))
+            parts.append(_at(times, path.kind == "linear"))
     return parts
 
 
 def merged(parts: list[np.ndarray], equation: Equation, delays: np.ndarray) -> np.ndarray:
     """The jumps within reach, in order, with the lowest order at each time."""
     jumps = np.concatenate(parts)
+    if len(jumps) == 1 and jumps[0, 0] <= equation.t1:
+        return jumps
     earliest = -math.inf if any(equation.variable) else equation.t0 - delays.max()
     jumps = jumps[(jumps[:, 0] >= earliest) & (jumps[:, 0] <= equation.t1)]
     jumps = jumps[np.lexsort(jumps.T[::-1])]
@@ -84,3 +84,7 @@ def _starts_continuously(equation: Equation, delays: np.ndarray) -> bool:
         return False
     start = equation.start(np.arange(1))[..., 0]
     return bool(np.all(abs(before - start) <= 1e-12 * abs(start))) and not equation.sweeps
+
+
+def _at(times: np.ndarray, orders: ArrayLike) -> np.ndarray:
+    return np.column_stack(np.broadcast_arrays(times, orders))

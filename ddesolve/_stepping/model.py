@@ -62,7 +62,7 @@ class Engine(NamedTuple):
     cost: int = 0
 
     def bind(
-        self, loop: Callable[[Any, Model], None], memory: SimpleNamespace, lanes: list[str]
+        self, loop: Callable[[Any, Model], None], memory: SimpleNamespace, lanes: list[str] | None
     ) -> Callable[[], None]:
         """The function that runs `loop` on `memory`, in which `lanes` have an axis of paths."""
         if self.name == "python":

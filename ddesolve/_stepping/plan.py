@@ -1,6 +1,7 @@
 """Turns the options of a solve into its steps, and picks the loop that takes them."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -13,6 +14,7 @@ from ..paths import _Process
 from . import jumps
 from .equation import Equation, natural_scale
 from .grid import Grid, make_grid, mesh_fractions
+from .tracking import SMOOTH
 
 _NOISE_STEPS_IN_A_DELAY = 1024
 
@@ -86,10 +88,11 @@ def _adaptive(
     )
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Plan:
     """The steps of all paths that have these constant `delays`."""
 
+    span: tuple[float, float]
     delays: np.ndarray
     #: None for adaptive steps.
     grid: Grid | None
@@ -100,6 +103,19 @@ class Plan:
     #: The knots of a random driver.
     noise_knots: np.ndarray | None
 
+    @cached_property
+    def stops(self) -> np.ndarray:
+        """The times and the orders of the known jumps after the start, and of the end."""
+        ahead = self.jumps[self.jumps[:, 0] > self.span[0]]
+        return np.concatenate([ahead, [[self.span[1], SMOOTH], [math.inf, SMOOTH]]]).T.copy()
+
+    @cached_property
+    def passed_jumps(self) -> np.ndarray:
+        """Those of the jumps up to the start that the delays must carry."""
+        times, orders = self.jumps.T
+        behind = self.jumps[(times <= self.span[0]) & (orders < self.highest_order)]
+        return np.concatenate([[[-math.inf, SMOOTH]], behind]).T
+
 
 def shortest(delays: np.ndarray) -> float | None:
     """The shortest positive delay, which N and the segments refer to."""
@@ -107,21 +123,22 @@ def shortest(delays: np.ndarray) -> float | None:
 
 
 def make_plan(equation: Equation, method: Method, steps: Fixed | Adaptive, path: int) -> Plan:
-    delays = equation.constant_delays(path)
+    span, delays = (equation.t0, equation.t1), equation.constant_delays(path)
     known = jumps.known_jumps(equation, delays)
     grid = _grid(equation, steps, delays) if isinstance(steps, Fixed) else None
     noise = _noise_knots(equation, grid, delays)
     if grid is None:
-        corners = [] if noise is None else [np.column_stack([noise[1:], np.ones(len(noise) - 1)])]
-        known = jumps.merged([known, *jumps.data_jumps(equation), *corners], equation, delays)
+        known = jumps.merged([known, *jumps.data_jumps(equation, noise)], equation, delays)
     highest = jumps.highest_order(known, len(delays), method.order)
     if grid is not None and delays.all():
         aligned = grid.through(known[known[:, 1] < highest, 0])
         lags = [aligned.lag(delay) for delay in delays.tolist()] if aligned else [None]
         if None not in lags:
             handed_on = jumps.descendants(known, equation, delays)
-            return Plan(delays, aligned, [lag for lag in lags if lag], handed_on, highest, noise)
-    return Plan(delays, grid, None, known, highest, noise)
+            return Plan(
+                span, delays, aligned, [lag for lag in lags if lag], handed_on, highest, noise
+            )
+    return Plan(span, delays, grid, None, known, highest, noise)
 
 
 def _grid(equation: Equation, steps: Fixed, delays: np.ndarray) -> Grid:

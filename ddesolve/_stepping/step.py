@@ -77,7 +77,7 @@ class _Step:
         return state(np.where(found, root, np.nan))
 
     def _fraction(self, c: Any) -> Data:
-        if any(c is draw for draw in self._draws):
+        if (type(c) is float and 0 <= c <= 1) or any(c is draw for draw in self._draws):
             return c
         _ops.require(
             _ops.negate((c < 0) | (c > 1)),

@@ -80,7 +80,7 @@ def _interpolant(a: np.ndarray, b: np.ndarray, order: int) -> np.ndarray | None:
     miss = np.kron(matrix, theta[:, None] ** np.arange(1, order + 1))
     residual = np.kron(values, theta ** (order + 1)) - miss @ weights
     weights += right[rank:].T @ np.linalg.lstsq(miss @ right[rank:].T, residual, rcond=1e-6)[0]
-    return np.where(abs(weights) < 1e-13, 0.0, weights).reshape(len(b), order)
+    return np.where(abs(weights) < 1e-12, 0.0, weights).reshape(len(b), order)
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -85,10 +85,12 @@ class ExplicitRungeKutta(Method):
             return step.h * sum(terms[1:], terms[0]) if terms else 0 * step.y
 
         for c, row in zip(tableau.c.tolist(), tableau.a.tolist(), strict=True):
-            slopes.append(step.f(c, step.y + change(row) if slopes else step.y))
+            stage = step.y + change(row) if slopes else step.y
+            slopes.append(step.f(c, stage))
+        weights = tableau.b.tolist()
         return StepResult(
-            step.y + change(tableau.b.tolist()),
-            interpolant=[change(weights) for weights in tableau.interpolant.T.tolist()],
+            stage if row == weights else step.y + change(weights),
+            interpolant=[change(column) for column in tableau.interpolant.T.tolist()],
             error=None if tableau.error is None else change(tableau.error.tolist()),
         )
 
