@@ -10,11 +10,11 @@ import ddesolve
 from ddesolve import GradedMesh, examples, solve_dde, solve_ensemble
 from ddesolve.analysis import convergence_study
 
-METHODS = "Euler Heun RK23 RK4 RK45 RandomizedEuler RandomizedImplicitEuler RandomizedRK2".split()
+METHODS = ["Euler", "Heun", "RK23", "RK4", "RK45", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2"]
 CONTESTANTS = {name: (name, None) for name in METHODS} | {
     "RandomizedRK2, graded": ("RandomizedRK2", GradedMesh(3))
 }
-LADDER, PATHS = 3 ** np.arange(2, 10), 200
+LADDER, PATHS = 3 ** np.arange(2, 11), 200
 
 
 def reference(problem, N=2**20, mesh=None):
@@ -30,13 +30,13 @@ def problems():
         "5.1, γ = 5, α = 0.5": (first, reference(first, mesh=graded), LADDER),
         "5.2, γ = 5, α = 0.5, one segment": (second, reference(second, mesh=graded), LADDER),
         "5.3, ν = 8": (third, third.exact, LADDER),
-        "5.4, with |sin|": (fourth, reference(fourth, 2**22), 4 ** np.arange(1, 8)),
-        "5.5": (fifth, solve_dde(fifth, "RK4", 2**17), 4 ** np.arange(1, 7)),
+        "5.4, with |sin|": (fourth, reference(fourth, 2**22), 4 ** np.arange(1, 9)),
+        "5.5": (fifth, solve_dde(fifth, "RK4", 2**17), 4 ** np.arange(1, 8)),
     }
 
 
 def curve(problem, exact, ladder, method, mesh):
-    """Seconds for each path of an ensemble, and errors."""
+    """Seconds for each path of an ensemble, and errors relative to the solution's largest value."""
     study = convergence_study(
         problem, method, ladder, reference=exact, paths=PATHS, rng=0, mesh=mesh
     )
@@ -46,7 +46,7 @@ def curve(problem, exact, ladder, method, mesh):
     per_step = (
         best_times({0: lambda: solve_ensemble(problem, method, N, **options)}, 3)[0] / N / 1024
     )
-    return per_step * ladder, errors
+    return per_step * ladder, errors / abs(exact(np.linspace(*problem.t_span))).max()
 
 
 def error_within(budget, times, errors):
@@ -73,7 +73,7 @@ def gains():
         euler = convergence_study(problem, "RandomizedEuler", 2 * N, reference=exact, rng=0)
         better = convergence_study(problem, "RandomizedRK2", N, reference=exact, rng=0, mesh=mesh)
         rows.append(
-            [name, *[f"{gain:.3g}×" for gain in euler.overall_errors / better.overall_errors]]
+            [name, *[f"{gain:,.1f}×" for gain in euler.overall_errors / better.overall_errors]]
         )
     return table(["less error at", "1,024 evaluations a delay", "16,384"], rows)
 
@@ -88,13 +88,13 @@ def main():
             times, errors = curve(problem, exact, ladder, method, mesh)
             style = "o-" if getattr(ddesolve, method).draws else "s--"
             ax.loglog(times, errors, style, ms=3, lw=1, label=name)
-            columns.setdefault(name, []).append(error_within(1e-4, times, errors))
-        ax.set(title=f"Example {title}", xlabel="seconds for each path", ylabel="$L^2$ error")
-        ax.set_ylim(top=min(ax.get_ylim()[1], 1e4))
+            columns.setdefault(name, []).append(error_within(5e-5, times, errors))
+        ax.set(title=f"Example {title}", xlabel="seconds for each path", ylabel="relative error")
+        ax.set_ylim(top=min(ax.get_ylim()[1], 10))
     spare.axis("off")
     spare.legend(*axes[0].get_legend_handles_labels(), loc="center")
     print(machine())
-    header = ["error in 0.1 ms a path", "5.1", "5.2", "5.3", "5.4", "5.5"]
+    header = ["relative error in 50 µs a path", "5.1", "5.2", "5.3", "5.4", "5.5"]
     print(table(header, [[name, *cells] for name, cells in columns.items()]))
     print(gains())
     save_figure(figure, "methods.png")

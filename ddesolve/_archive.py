@@ -67,7 +67,7 @@ def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict],
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(
-                f"cannot load {path}: it is not an .npz file; give one written by save"
+                f"cannot load {path}: it is empty, or not an .npz file; give one written by save"
             )
         file.seek(0)
         try:

@@ -28,7 +28,7 @@ def trajectory_record(path: Trajectory, earliest: float = np.inf) -> dict[str, A
 
 
 def read_trajectory(record: dict[str, Any]) -> Trajectory:
-    shared, pieces = _read_shared(record), Pieces(**record["pieces"])
+    shared, pieces = _read_shared(record), _read_pieces(record["pieces"])
     assert shared.history is not None
     return Trajectory(
         shared.layout, pieces, shared.history, shared.driver, record["jumps"], record["earliest"]
@@ -55,13 +55,22 @@ def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> dict[str, An
 
 def read_bundles(record: dict[str, Any]) -> tuple[Shared, list[Bundle] | None]:
     def bundle(pieces: dict[str, Any], noise: dict[str, Any] | None, **rest: Any) -> Bundle:
-        return Bundle(Pieces(**pieces), noise=Pieces(**noise) if noise else None, **rest)
+        return Bundle(_read_pieces(pieces), noise=_read_pieces(noise) if noise else None, **rest)
 
     return _read_shared(record), record["bundles"] and [bundle(**b) for b in record["bundles"]]
 
 
 def _pieces_record(pieces: Pieces) -> dict[str, Any]:
     return {"knots": pieces.knots, "rows": pieces.rows, "step": pieces.step}
+
+
+def _read_pieces(record: dict[str, Any]) -> Pieces:
+    pieces = Pieces(**record)
+    if (
+        pieces.knots.shape != pieces.rows.shape[:1] or not pieces.degree
+    ):  # machine code trusts these
+        raise ValueError("the knots do not match the rows")
+    return pieces
 
 
 def _shared_record(shared: Shared, earliest: float, start: float, end: float) -> dict[str, Any]:
@@ -107,7 +116,9 @@ def _read_function(record: dict[str, Any], name: str) -> History:
         return record["constant"]
     if "solution" in record:
         return read_trajectory(record["solution"])
-    return Table(Pieces(**record["pieces"]), tuple(record["span"].tolist()), f"the stored {name}")
+    return Table(
+        _read_pieces(record["pieces"]), tuple(record["span"].tolist()), f"the stored {name}"
+    )
 
 
 def _fit(

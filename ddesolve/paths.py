@@ -35,17 +35,30 @@ class SampledPath:
     array([ 0., 10.])
     """
 
-    __slots__ = ("_table", "kind", "t", "values")
+    __slots__ = ("_table", "kind")
 
     def __init__(self, t: ArrayLike, values: ArrayLike, kind: str = "linear") -> None:
         self.kind = _checks.choice("kind", kind, ("linear", "previous"))
-        self.t = _checks.times("t", t, strict=True)
-        if len(self.t) < 2:
+        times = _checks.times("t", t, strict=True)
+        if len(times) < 2:
             raise ValueError(f"t must hold at least two times, got {_checks.show(t)}")
-        self.values = _columns(values, len(self.t))
-        self.t.flags.writeable = self.values.flags.writeable = False
-        pieces = (_lines if kind == "linear" else _stairs)(self.t, self.values.T)
-        self._table = Table(pieces, (float(self.t[0]), float(self.t[-1])), "the SampledPath")
+        pieces = (_lines if kind == "linear" else _stairs)(times, _columns(values, len(times)).T)
+        pieces.knots.flags.writeable = pieces.rows.flags.writeable = False
+        self._table = Table(pieces, (float(times[0]), float(times[-1])), "the SampledPath")
+
+    @property
+    def t(self) -> np.ndarray:
+        """The times, of shape (n,)."""
+        return self._table.pieces.knots[:: self._stride]
+
+    @property
+    def values(self) -> np.ndarray:
+        """The values, of shape (n,) or (d, n)."""
+        return self._table.pieces.rows[:: self._stride, 0].T
+
+    @property
+    def _stride(self) -> int:
+        return 1 if self.kind == "linear" else 2  # a stair has two knots
 
     def __call__(self, t: Any) -> Any:
         """The value at `t`, of shape ``values.shape[:-1] + np.shape(t)``."""

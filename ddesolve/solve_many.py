@@ -25,7 +25,7 @@ from .summary import EnsembleSummary
 
 Result = TypeVar("Result")
 
-_OPTIONS = dict.fromkeys("h mesh rtol atol first_step max_step max_steps".split()) | {
+_OPTIONS = dict.fromkeys(["h", "mesh", "rtol", "atol", "first_step", "max_step", "max_steps"]) | {
     "dense_output": False,
     "engine": "auto",
 }
@@ -252,14 +252,15 @@ def _remaining(job: Job, earlier: Ensemble, wanted: range) -> range:
         )
     again = job.run(earlier.paths[:1], lambda _: None)
     agreements = {
-        "rng": again.key == earlier.key,
-        "method": again.method == earlier.method,
-        "output times": np.array_equal(again.t, earlier.t),
-        "dense_output": (again._bundles is None) == (earlier._bundles is None),
+        "another rng": again.key == earlier.key,
+        "another method": again.method == earlier.method,
+        "other output times": np.array_equal(again.t, earlier.t),
+        "another dense_output": (again._bundles is None) == (earlier._bundles is None),
+        "another problem or steps": _agree(again.y[0], earlier.y[0]),
     }
-    agreements["problem or steps"] = all(agreements.values()) and _agree(again.y[0], earlier.y[0])
-    for name in (name for name, agrees in agreements.items() if not agrees):
-        raise ValueError(f"extend was solved with another {name}; repeat the call that made it")
+    for difference, agrees in agreements.items():
+        if not agrees:
+            raise ValueError(f"extend was solved with {difference}; repeat the call that made it")
     return wanted[len(earlier) :]
 
 

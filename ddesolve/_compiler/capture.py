@@ -86,7 +86,7 @@ def capture(
         surroundings = Surroundings(roots)
         pristine = surroundings.snapshot()
         try:
-            return _capture(name, function, surroundings, probes, opaque)
+            return _capture(name, function, surroundings, pristine, probes, opaque)
         except NotCompilable as error:
             surroundings.restore(pristine)
             raise NotCompilable(f"{name} cannot be compiled: {error}") from error
@@ -96,6 +96,7 @@ def _capture(
     name: str,
     function: Callable[..., Any],
     surroundings: Surroundings,
+    pristine: list[Any],
     probes: Sequence[tuple],
     opaque: bool,
 ) -> Capture:
@@ -103,8 +104,9 @@ def _capture(
         raise NotCompilable("it is not pure: it uses an iterator")
     if any("type" in code.co_names for code in surroundings.codes):
         raise NotCompilable("it inspects types")
+    # A plain call comes first, so that no hidden cache is filled with stand-ins.
     expected = [] if opaque else [_try(function, probes[0])]
-    settled = surroundings.snapshot()  # a first call may fill a cache
+    _check_unchanged(surroundings, pristine)
 
     def record_again() -> Capture:
         with substituted(surroundings.variables):
@@ -115,12 +117,11 @@ def _capture(
     captured = None if earlier is None else record_again()
     if captured is None or _fingerprint(captured) != earlier:
         expected += [_try(function, args) for args in probes[1:]]
-        _check_unchanged(surroundings, settled)
+        _check_unchanged(surroundings, pristine)
         captured = captured or record_again()
         _check_equal(captured, record_again())
         if not opaque:
             _check_values(captured, probes, expected)
-    _check_unchanged(surroundings, settled)
     _remember(key, captured)
     return captured
 
@@ -147,8 +148,11 @@ def _try(function: Callable[..., Any], args: tuple) -> list[Any] | None:
 def _record(
     name: str | None, function: Callable[..., Any], args: tuple, surroundings: Surroundings
 ) -> Capture:
+    before = surroundings.snapshot()
+
     def run(*inputs: Any) -> Any:
         result = function(*inputs)
+        _check_unchanged(surroundings, before)  # after each branch, since another may undo it
         if current.recorder.faults and any(code.co_exceptiontable for code in surroundings.codes):
             raise NotCompilable("it may catch the errors that `math` raises")
         return result

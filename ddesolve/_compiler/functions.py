@@ -11,12 +11,7 @@ from .tape import refusal
 from .values import FUNCTIONS, apply, cast, elementwise, is_complex, objects, wrap
 
 # These only move items, or add and multiply them, which NumPy does for any object.
-_STRUCTURAL = (
-    "append atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross cumprod cumsum "
-    "diag diff dot expand_dims flip hstack inner kron moveaxis ndim outer polyval ravel repeat "
-    "reshape roll shape size split squeeze stack swapaxes take tensordot tile trace transpose "
-    "vstack"
-).split()
+_STRUCTURAL = ["append", "atleast_1d", "atleast_2d", "broadcast_to", "column_stack", "concatenate", "copy", "cross", "cumprod", "cumsum", "diag", "diff", "dot", "expand_dims", "flip", "hstack", "inner", "kron", "moveaxis", "ndim", "outer", "polyval", "ravel", "repeat", "reshape", "roll", "shape", "size", "split", "squeeze", "stack", "swapaxes", "take", "tensordot", "tile", "trace", "transpose", "vstack"]
 _REDUCTIONS = {
     np.sum: np.add, np.prod: np.multiply, np.max: np.maximum, np.amax: np.maximum,
     np.min: np.minimum, np.amin: np.minimum, np.any: np.logical_or, np.all: np.logical_and,
@@ -64,6 +59,11 @@ def _like(fill: float) -> Callable[..., Any]:
 def _mean(array: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     total = np.sum(array, axis, keepdims=keepdims)
     return total / (np.size(array) // np.size(total))
+
+
+def _variance(array: Any, axis: Any = None, *, ddof: int = 0) -> Any:
+    total = np.sum(abs(array - _mean(array, axis, keepdims=True)) ** 2, axis)
+    return total / (np.size(array) // np.size(total) - ddof)
 
 
 def _norm(array: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -143,6 +143,8 @@ FUNCTIONS.update(
         np.clip: _clip,
         np.interp: _interp,
         np.mean: _mean,
+        np.var: _variance,
+        np.std: lambda *args, **options: np.sqrt(_variance(*args, **options)),
         np.sinc: _sinc,
         np.round: lambda array: apply("rint", array),
         np.vdot: lambda a, b: np.sum(apply("conjugate", a) * b),

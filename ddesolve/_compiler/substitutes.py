@@ -24,7 +24,7 @@ from .values import Array, Complex, Value, apply, cast, lift
 
 _MATH = {c_name: name for name, c_name in C_FUNCTIONS.items()} | {
     name: name
-    for name in "sqrt fabs fmod copysign isnan isinf isfinite degrees radians floor ceil trunc".split()
+    for name in ["sqrt", "fabs", "fmod", "copysign", "isnan", "isinf", "isfinite", "degrees", "radians", "floor", "ceil", "trunc"]
 }
 
 

@@ -133,13 +133,26 @@ class Surroundings:
     def _visit_object(self, item: Any) -> Iterable[Any]:
         if isinstance(item, ModuleType | type):
             if not _is_library(item.__name__ if isinstance(item, ModuleType) else item.__module__):
-                self._holders.append((item, set()))
+                self._hold(item)
             return item.__mro__ if isinstance(item, type) else ()
         if type(item).__module__.partition(".")[0] == _PACKAGE:  # ours may wrap the user's
             names = getattr(item, "__dict__", None) or getattr(item, "__slots__", ())
             return [getattr(item, name, None) for name in names]
-        self._holders.append((item, set()))
+        self._hold(item)
         return [type(item)]
+
+    def _hold(self, holder: Any) -> None:
+        """Watch the attributes that the code names, and whether any of them comes into being."""
+
+        def present() -> set[str]:
+            return self._names.intersection(getattr(holder, "__dict__", ()))
+
+        def remove_new(old: set[str]) -> None:
+            for name in present() - old:
+                delattr(holder, name)
+
+        self._holders.append((holder, set()))
+        self._state.append((present, remove_new, operator.eq))
 
     def _named_attributes(self) -> Iterator[Any]:
         for holder, done in self._holders:

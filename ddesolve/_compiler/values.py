@@ -125,6 +125,10 @@ class Complex(Scalar):
         return np.complex128
 
 
+def _as_method(function: Callable[..., Any]) -> Any:
+    return lambda *args, **options: FUNCTIONS[function](*args, **options)
+
+
 class Array(_Dispatch, np.ndarray):  # type: ignore[misc]
     """An array of stand-ins and plain numbers."""
 
@@ -135,6 +139,9 @@ class Array(_Dispatch, np.ndarray):  # type: ignore[misc]
     @property
     def imag(self) -> Any:  # type: ignore[override]
         return elementwise(lambda item: item.imag, self)
+
+    # NumPy's own methods of these names insist on plain numbers.
+    mean, var, std, any, all = (_as_method(f) for f in (np.mean, np.var, np.std, np.any, np.all))
 
     def astype(self, dtype: Any, **_: Any) -> Any:  # type: ignore[override]
         return cast(self, dtype)
@@ -153,6 +160,8 @@ def lift(item: Any, kind: str = REAL) -> Value:
     """A real number or a value, as a value of the given kind."""
     if type(item) is Value:
         return item if item.kind == kind else emit("convert", kind, item)
+    if isinstance(item, np.ndarray) and not item.ndim:
+        return lift(item[()], kind)
     if kind != REAL:
         return emit("literal", kind, detail=int(item))
     if not isinstance(item, float | int | np.floating | np.integer | np.bool_):

@@ -23,9 +23,9 @@ _PACE_WINDOW, _MOST_STEPS_IN_A_DELAY, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e10
 _UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
 _ADVICE = {
     "blow-up": "the solution seems to blow up",
-    "stiff": "the problem is stiff; use RandomizedImplicitEuler with N, or raise max_steps",
+    "stiff": "the problem is stiff; use RandomizedImplicitEuler with N, or set max_steps to go on",
     "rough": "the right-hand side seems rough or singular in time; declare its jumps as "
-    "breakpoints, or use RandomizedEuler or RandomizedRK2 with N, or raise max_steps",
+    "breakpoints, or use RandomizedEuler or RandomizedRK2 with N, or set max_steps to go on",
 }
 
 
@@ -35,6 +35,7 @@ class FreeRun(Run):
         equation, m = setup.equation, self.m
         self._unit = natural_scale(equation, plan.delays)
         self._last_check = (equation.t0, 0)
+        self._max_steps = setup.steps.max_steps if isinstance(setup.steps, Adaptive) else None
         self._nodes_passed = 0
         capacity = min(max(2**17 // equation.layout.size, 16), 1024)
         self._add_rows(capacity)
@@ -126,7 +127,7 @@ class FreeRun(Run):
             yield self._pieces(first)
 
     def _prepare(self, eager: bool) -> None:
-        m, engine, steps = self.m, self.setup.engine, self.setup.steps
+        m, engine = self.m, self.setup.engine
         if m.count == m.capacity:
             self._make_room()
         if m.jumps == m.jump_capacity:
@@ -137,8 +138,7 @@ class FreeRun(Run):
             attempts = min(
                 _OPERATIONS_IN_A_CHUNK // engine.cost, m.attempts + 64 if eager else 8192
             )
-        limit = steps.max_steps if isinstance(steps, Adaptive) else None
-        next_check = limit or (m.attempts // _PACE_WINDOW + 1) * _PACE_WINDOW
+        next_check = self._max_steps or (m.attempts // _PACE_WINDOW + 1) * _PACE_WINDOW
         m.pause = min(m.attempts + attempts, next_check)
         if self.plan.grid is not None:
             self._nodes_passed, m.node = self._nodes_passed + m.node, 0
@@ -174,15 +174,16 @@ class FreeRun(Run):
             self.failures[0] = Failure(float(m.negative_since), cause)
         elif m.status == free_loop.REJECTED:
             self.failures[0] = Failure(t, self._diagnose(float(m.end) - t))
+        elif m.status == free_loop.RUNNING and m.attempts == self._max_steps:
+            cause = f"max_steps={m.attempts} is used up, with steps of {m.h:.2g}; raise it"
+            self.failures[0] = Failure(t, cause)
         elif m.status == free_loop.RUNNING and (step := self._crawl(t)) is not None:
             self.failures[0] = Failure(t, self._diagnose(step))
 
     def _crawl(self, t: float) -> float | None:
         """The mean of the recent steps, if they are too short to go on with."""
-        m, steps = self.m, self.setup.steps
-        if isinstance(steps, Adaptive) and steps.max_steps is not None:
-            return float(m.h) if m.attempts >= steps.max_steps else None
-        if m.attempts % _PACE_WINDOW:
+        m = self.m
+        if self._max_steps is not None or m.attempts % _PACE_WINDOW:
             return None
         (before, landings), self._last_check = self._last_check, (t, m.stop)
         step = (t - before) / _PACE_WINDOW

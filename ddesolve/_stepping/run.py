@@ -19,7 +19,6 @@ from .equation import Equation
 from .model import Engine
 from .plan import Adaptive, Fixed, Plan
 
-
 _CACHE_LINE = 64
 
 

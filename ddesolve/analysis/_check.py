@@ -98,15 +98,16 @@ def check_method(
 
 def _manufactured(roughness: float) -> tuple[DDE, Callable[[Any], Any]]:
     def exact(t: Any) -> list[Any]:
-        return [np.sin(3 * t) + roughness * np.sin(_FREQUENCY * t) / _FREQUENCY, np.cos(2 * t)]
+        return [np.sin(t) + roughness * np.sin(_FREQUENCY * t) / _FREQUENCY, np.cos(2 * t)]
 
     def coupling(t: Any, x: Any, z: Any) -> list[Any]:
-        return [np.sin(x[1] + t) * z[0] - x[0] * x[1], np.cos(x[0] * z[1]) + z[0] - x[1] / 2]
+        return [x[1] * z[1] - np.sin(x[0] + t), np.cos(x[1] * z[0]) - 2 * z[0] - x[0]]
 
     def fun(t: Any, x: Any, z: Any) -> list[Any]:
-        slope = 3 * np.cos(3 * t) + roughness * np.cos(_FREQUENCY * t), -2 * np.sin(2 * t)
+        slope = np.cos(t) + roughness * np.cos(_FREQUENCY * t), -2 * np.sin(2 * t)
         here, there = coupling(t, x, z), coupling(t, exact(t), exact(t - 1))
-        return [slope[i] + here[i] - there[i] for i in range(2)]
+        # A strong coupling makes the leading error term show above round-off, even at order 5.
+        return [slope[i] + 2 * (here[i] - there[i]) for i in range(2)]
 
     return DDE(fun, exact, 1, (0, 3)), exact
 

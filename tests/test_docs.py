@@ -1,0 +1,24 @@
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import ddesolve
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_readmes_example_runs():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec("\n".join(blocks), names)
+    plt.close("all")
+    assert names["paths"].engine == "compiled"
+    assert names["paths"].mean()[0, -1] == pytest.approx(names["sol"].y[0, -1], abs=0.02)
+
+
+def test_the_api_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs" / "api.rst").read_text("utf-8"), re.MULTILINE)
+    public = ddesolve.__all__ + ddesolve.analysis.__all__ + ddesolve.examples.__all__
+    assert sorted(listed) == sorted(public)
