@@ -27,7 +27,8 @@ equations = {{
     ],
     "Example 5.3": [3 * z(0) * sin(256 * t)],
     "three components": [
-        -x(0) + z(1) * sin(256 * t), x(0) * z(2) - x(1) * exp(-z(0) ** 2), cos(x(1)) - x(2) * z(0) ** 2
+        -x(0) + z(1) * sin(256 * t), x(0) * z(2) - x(1) * exp(-z(0) ** 2),
+        cos(x(1)) - x(2) * z(0) ** 2
     ],
 }}
 dde = jitcdde(equations[{name!r}], max_delay=1, verbose=False)

@@ -10,7 +10,7 @@ import ddesolve
 from ddesolve import GradedMesh, examples, solve_dde, solve_ensemble
 from ddesolve.analysis import convergence_study
 
-METHODS = ["Euler", "Heun", "RK23", "RK4", "RK45", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2"]
+METHODS = ("Euler Heun RK23 RK4 RK45 RandomizedEuler RandomizedImplicitEuler RandomizedRK2").split()
 CONTESTANTS = {name: (name, None) for name in METHODS} | {
     "RandomizedRK2, graded": ("RandomizedRK2", GradedMesh(3))
 }
@@ -28,7 +28,7 @@ def problems():
     fifth, graded = examples.example_5_5(), GradedMesh(3)
     return {
         "5.1, γ = 5, α = 0.5": (first, reference(first, mesh=graded), LADDER),
-        "5.2, γ = 5, α = 0.5, one segment": (second, reference(second, mesh=graded), LADDER),
+        "5.2, γ = 5, one segment": (second, reference(second, mesh=graded), LADDER),
         "5.3, ν = 8": (third, third.exact, LADDER),
         "5.4, with |sin|": (fourth, reference(fourth, 2**22), 4 ** np.arange(1, 9)),
         "5.5": (fifth, solve_dde(fifth, "RK4", 2**17), 4 ** np.arange(1, 8)),

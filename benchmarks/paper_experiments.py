@@ -1,4 +1,4 @@
-"""Reruns the five experiments of Difonzo, Przybyłowicz and Wu, and sets our orders beside theirs."""
+"""Reruns the five experiments of Difonzo, Przybyłowicz and Wu, with our orders beside theirs."""
 
 import argparse
 import time
@@ -77,7 +77,9 @@ def run(case, paths, workers):
 def row(case, study):
     words = {
         "dominate": "few paths",
-        "coarse": "reference",
+        "power": "no power law",
+        "level off": "level off",
+        "too coarse:": "reference",
         "round-off": "round-off",
         "failed": "failures",
     }

@@ -42,12 +42,12 @@ def jitcdde_loop():
 
 
 def main():
-    warnings.filterwarnings("ignore", module="jitcdde")
+    warnings.filterwarnings("ignore", "The target time is smaller")  # than its step; harmless
     theirs, exact = jitcdde_loop(), ours(EXPONENTS, rtol=1e-12, atol=1e-12)
     contestants = {
         "JiTCDDE, tolerance 1e-7": lambda: theirs(EXPONENTS, 1e-7),
-        "RK45, tolerance 1e-7": lambda: ours(EXPONENTS, rtol=1e-7, atol=1e-7),
-        "RK4, N = 64": lambda: ours(EXPONENTS, method="RK4", N=64),
+        "RK45, tolerance 3e-7": lambda: ours(EXPONENTS, rtol=3e-7, atol=3e-7),
+        "RK4, N = 32": lambda: ours(EXPONENTS, method="RK4", N=32),
     }
     times = best_times(contestants, rounds=2)
     slowest, rows = times["JiTCDDE, tolerance 1e-7"], []

@@ -76,7 +76,8 @@ def times(name: str, value: Any, *, strict: bool) -> np.ndarray:
         i = int(wrong.argmax())
         fix = "remove repeated times" if array[i] == array[i + 1] else "sort it"
         raise ValueError(
-            f"{name} must increase, but {array[i]} at index {i} is followed by {array[i + 1]}; {fix}"
+            f"{name} must increase, but {array[i]} at index {i} is followed by {array[i + 1]}; "
+            f"{fix}"
         )
     return array
 

@@ -1,19 +1,14 @@
 """Dense output as records for `_archive`. Functions are replaced by fitted pieces."""
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ._fitting import fit_function
 from ._layout import Layout
-from ._pieces import Pieces, Table, blend, fit_row, fitting_fractions
+from ._pieces import Pieces, Table
 from ._trajectory import Bundle, Driver, History, Shared, Trajectory, sample
 from .paths import SampledPath
-
-#: Of a fitted function, relative to the largest value of each component.
-ACCURACY = 1e-10
-_DEGREE, _FIRST_PIECES, _MOST_PIECES = 8, 32, 20_000
 
 
 def trajectory_record(path: Trajectory, earliest: float = np.inf) -> dict[str, Any]:
@@ -107,7 +102,7 @@ def _function_record(
     elif isinstance(function, Pieces):
         pieces = function
     else:
-        pieces = _fit(lambda times: sample(function, times, layout, name), start, end, name)
+        pieces = fit_function(lambda times: sample(function, times, layout, name), start, end, name)
     return {"pieces": _pieces_record(pieces), "span": np.array([start, end])}
 
 
@@ -119,52 +114,3 @@ def _read_function(record: dict[str, Any], name: str) -> History:
     return Table(
         _read_pieces(record["pieces"]), tuple(record["span"].tolist()), f"the stored {name}"
     )
-
-
-def _fit(
-    function: Callable[[np.ndarray], np.ndarray], start: float, end: float, name: str
-) -> Pieces:
-    """Halve pieces until each matches the function between its fitting points."""
-    knots = np.unique(np.linspace(start, end, _FIRST_PIECES + 1))
-    todo, done = list(zip(knots[:-1], knots[1:], strict=True)), []
-    size, missed = 0.0, 0.0
-    while todo:
-        fits = [_fit_piece(function, *ends) for ends in todo]
-        size = np.fmax(size, np.fmax.reduce([largest for _, _, largest in fits]))
-        may_halve, halves = len(done) + 2 * len(todo) <= _MOST_PIECES, []
-        for (low, high), (row, error, _) in zip(todo, fits, strict=True):
-            middle = (low + high) / 2
-            # A jump ends up in a piece as narrow as the rounding of the times.
-            is_loose = np.any(error > ACCURACY / 4 * size) and high - low > np.spacing(
-                max(abs(start), abs(end))
-            )
-            if is_loose and may_halve:
-                halves += [(low, middle), (middle, high)]
-                continue
-            done.append((low, row))
-            missed = max(missed, float(np.max(error / np.where(size > 0, size, 1.0))) * is_loose)
-        todo = halves
-    if missed > ACCURACY:
-        warnings.warn(
-            f"The {name} is too rough to store to {ACCURACY:g}; it is stored to about {missed:.0e}. "
-            "A SampledPath is stored exactly.", RuntimeWarning, stacklevel=2,
-        )  # fmt: skip
-    done.sort(key=lambda piece: piece[0])
-    last = fit_row(np.repeat(function(np.array([end])), _DEGREE + 1, axis=0))
-    return Pieces(
-        np.array([low for low, _ in done] + [end]), np.array([row for _, row in done] + [last])
-    )
-
-
-def _fit_piece(
-    function: Callable[[np.ndarray], np.ndarray], low: float, high: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The piece's row, and each component's largest error and largest value on it."""
-    theta = fitting_fractions(2 * _DEGREE)
-    values = function(np.append(low + (high - low) * theta[:-1], high))
-    with np.errstate(all="ignore"):
-        rows = np.array([fit_row(values[::2])] * 2)
-        rows[1, 0] = values[-1]
-        fitted = blend(rows, 0, theta.reshape(-1, *[1] * (values.ndim - 1)))
-        finite = np.where(np.isfinite(values), abs(values), 0.0)
-        return rows[0], abs(fitted - values).max(axis=0), finite.max(axis=0)

@@ -85,7 +85,7 @@ class Trajectory:
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """The states at `times` of shape (m,), with shape (m, *layout.shape)."""
-        values = np.empty((len(times), *self.layout.shape), self.layout.dtype)
+        values: np.ndarray = np.empty((len(times), *self.layout.shape), self.layout.dtype)
         early = times < self.start
         if early.any():
             values[early] = sample(self.history, times[early], self.layout)

@@ -129,7 +129,8 @@ class Segment:
         outside = abs(s - length / 2) > length / 2 + _checks.rounding(self.start, length)
         if outside.any():
             raise ValueError(
-                f"s must lie in [0, {length:g}], got {s[outside][0]}; it counts from the segment's start"
+                f"s must lie in [0, {length:g}], got {s[outside][0]}; "
+                "it counts from the segment's start"
             )
         return self._evaluate(self.start + s.clip(0, length))
 

@@ -25,7 +25,7 @@ from .summary import EnsembleSummary
 
 Result = TypeVar("Result")
 
-_OPTIONS = dict.fromkeys(["h", "mesh", "rtol", "atol", "first_step", "max_step", "max_steps"]) | {
+_OPTIONS = dict.fromkeys("h mesh rtol atol first_step max_step max_steps".split()) | {
     "dense_output": False,
     "engine": "auto",
 }
@@ -248,7 +248,8 @@ def _remaining(job: Job, earlier: Ensemble, wanted: range) -> range:
     """The paths that `earlier` lacks. Its first is solved again, to see that the calls agree."""
     if earlier.paths.start != wanted.start or earlier.paths.stop > wanted.stop:
         raise ValueError(
-            f"paths is the total, which must include the {len(earlier)} of extend, got {len(wanted)}"
+            f"paths is the total, which must include the {len(earlier)} of extend, "
+            f"got {len(wanted)}"
         )
     again = job.run(earlier.paths[:1], lambda _: None)
     agreements = {

@@ -156,6 +156,10 @@ def test_with_a_variable_delay_N_divides_the_span():
         ({"problem": GROWTH, "method": "RK45", "reference": np.exp}, "round-off"),
         ({"problem": examples.singular_linear(2.1)}, "few paths dominate"),
         (
+            {"problem": examples.example_5_2(segments=1), "N": [16, 32, 64, 128], "reference": 1e5},
+            "do not follow a power",
+        ),
+        (
             {
                 "problem": DDE(lambda t, x, z: np.where(t < 1e-4, np.nan, x), 1, 1, (0, 1)),
                 "reference": np.exp,
@@ -175,9 +179,10 @@ def test_a_study_prints_as_a_table_and_plots_its_slopes():
     lines = str(result).splitlines()
     assert [line.split()[0] for line in lines[1:]] == ["N", "256", "512", "1024", "order"]
     ax = result.plot()
-    slopes = {line.get_label(): np.polyfit(*np.log(line.get_data()), 1)[0] for line in ax.lines}
-    assert slopes["theory: order 0.25"] == pytest.approx(0.25) and ax.get_xscale() == "log"
-    assert any(slope == pytest.approx(result.orders[1]) for slope in slopes.values())
+    for style, wanted in [("--", [0.5, 0.25]), ("-", result.orders)]:
+        drawn = [line.get_data() for line in ax.lines[1:] if line.get_linestyle() == style]
+        assert_allclose([np.polyfit(*np.log(data), 1)[0] for data in drawn], wanted)
+    assert ax.get_xscale() == ax.get_yscale() == "log"
     ax = plot_comparison([result, study(method="RandomizedRK2")], against="evaluations")
     assert [line.get_xdata()[0] for line in ax.lines] == [512, 1024]
     plt.close("all")

@@ -103,7 +103,8 @@ def test_what_people_write_compiles(fun, history):
 
 UNARY = (
     "-{}", "abs({})", "np.sign({})", "np.floor({})", "np.ceil({})", "np.rint({})", "np.trunc({})",
-    "np.sqrt({})", "np.square({})", "({}) % 1", "({}) % 0.3", "1.0 * np.isnan({})", "1.0 * np.isinf({})",
+    "np.sqrt({})", "np.square({})", "({}) % 1", "({}) % 0.3",
+    "1.0 * np.isnan({})", "1.0 * np.isinf({})",
 )  # fmt: skip
 BINARY = (
     "{} + {}", "{} - {}", "{} * {}", "{} / {}", "{} % {}", "{} // {}", "min({}, {})", "max({}, {})",
@@ -113,7 +114,8 @@ BINARY = (
 TERNARY = ("{} if {} > 0 else {}", "np.where({} < 1, {}, {}) * 1.0", "np.clip({}, {}, {})")
 # These round differently in each library, so one comes last, where nothing amplifies that.
 ROUNDED = (
-    *[f"np.{name}({{}})" for name in ["sin", "cos", "tan", "exp", "expm1", "log", "log1p", "log10", "tanh", "arctan", "arcsin", "cbrt"]],
+    *[f"np.{name}({{}})" for name in "sin cos tan exp expm1 log log1p log10 tanh".split()],
+    "np.arctan({})", "np.arcsin({})", "np.cbrt({})",
     *[f"({{}}) ** {power}" for power in (2, 3, -1, -2, 0, 0.5, 1.5, -0.3, "y")],
     "np.hypot({}, y)", "{}",
 )  # fmt: skip
@@ -348,7 +350,7 @@ def test_a_function_that_reads_the_clock_falls_back():
 
 
 def test_a_domain_error_of_math_is_raised_by_both_engines(engine):
-    with pytest.raises(ValueError, match="math domain error|expected a nonnegative"):
+    with pytest.raises(ValueError, match=r"math domain error|expected a nonnegative"):
         solve_dde(DDE(lambda t, x, z: -1 - math.sqrt(x), 1, 1, (0, 2)), "Euler", 50, engine=engine)
 
 

@@ -22,8 +22,7 @@ def sol(request):
 
 @pytest.fixture
 def ax():
-    figure, ax = plt.subplots()
-    yield ax
+    yield plt.subplots()[1]
     plt.close("all")
 
 
@@ -37,7 +36,7 @@ def test_dense_output_covers_the_history_and_the_span(sol):
 
 @pytest.mark.parametrize("t", [3.6, [2, 4], np.nan])
 def test_dense_output_does_not_extrapolate(sol, t):
-    with pytest.raises(ValueError, match="past the solution's end|finite"):
+    with pytest.raises(ValueError, match=r"past the solution's end|finite"):
         sol(t)
 
 

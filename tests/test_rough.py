@@ -17,7 +17,7 @@ from ddesolve import (
     summarize_ensemble,
 )
 
-METHODS = ["Euler", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2", "Heun", "RK23", "RK4", "RK45"]
+METHODS = ("Euler RandomizedEuler RandomizedImplicitEuler RandomizedRK2 Heun RK23 RK4 RK45").split()
 
 
 def drift(t, u, z):

@@ -53,7 +53,7 @@ def test_results_survive_whole(name, options, tmp_path):
         (ensemble[2], stored[2]),
         (ensemble[1], round_trip(stored[1], tmp_path)),
     ]:
-        for field in ["t", "y", "status", "message", "nfev", "tau", "engine", "method", "key", "t_events"]:
+        for field in "t y status message nfev tau engine method key t_events".split():
             np.testing.assert_equal(getattr(new, field), getattr(old, field))
         size = abs(old(T)).max(axis=1, keepdims=True)
         assert_allclose(new(T) / size, old(T) / size, rtol=0, atol=1e-10)
@@ -76,7 +76,7 @@ def test_a_loaded_history_reaches_as_far_as_the_delay_did(tmp_path):
 
 
 def test_a_history_that_is_too_rough_to_fit_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(ddesolve._records, "_MOST_PIECES", 100)
+    monkeypatch.setattr(ddesolve._fitting, "_MOST_PIECES", 100)
     sol = solve_dde(DDE(lag, lambda t: np.sin(1e6 * t), 1, (0, 1)), "Euler", 4)
     with pytest.warns(RuntimeWarning, match="too rough to store"):
         sol.save(tmp_path / "rough.npz")

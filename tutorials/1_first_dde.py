@@ -66,7 +66,7 @@ plt.show()
 
 
 def epidemic(t, x, z):
-    susceptible, infected, immune = x
+    susceptible, infected, _ = x
     falling_ill, losing_immunity = susceptible * z[0, 1], z[1, 1]
     return [losing_immunity - falling_ill, falling_ill - infected, infected - losing_immunity]
 

@@ -38,9 +38,9 @@ plt.show()
 #
 # It helps at a singularity
 # -------------------------
-# In :math:`x' = k(t)\, x(t - 1)`, the weight :math:`k` grows without bound at the end of each delay.
-# RK4 evaluates it next to the singularity, and its error is huge. A graded mesh, which crowds the
-# steps there, gives the two-stage randomized method its full order.
+# In :math:`x' = k(t)\, x(t - 1)`, the weight :math:`k` grows without bound at the end of each
+# delay. RK4 evaluates it next to the singularity, and its error is huge. A graded mesh, which
+# crowds the steps there, gives the two-stage randomized method its full order.
 problem, N = singular_linear(gamma=3), [16, 64, 256, 1024]
 options = {"reference": problem.exact, "p": 1, "rng": 0}
 plot_comparison(

@@ -8,8 +8,8 @@ How do I try a new scheme, and know that I wrote it correctly?
 # %%
 # One step is all you write
 # -------------------------
-# A method gets a `~ddesolve.Step` and returns the new state. ``step.f(c, x)`` is the right-hand side
-# at the fraction ``c`` of the step, with the delayed state looked up for you.
+# A method gets a `~ddesolve.Step` and returns the new state. ``step.f(c, x)`` is the right-hand
+# side at the fraction ``c`` of the step, with the delayed state looked up for you.
 #
 # This scheme draws one time and mirrors it about the middle of the step. The two errors cancel to
 # first order, which should give order 2 on smooth problems and keep order 1/2 on rough ones.

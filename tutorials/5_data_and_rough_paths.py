@@ -48,8 +48,8 @@ plt.show()
 # A rough path as a driver
 # ------------------------
 # In :math:`dU = a(t, U(t), U(t - \tau))\, dt + dZ(t)` the path :math:`Z` need not have a
-# derivative. `~ddesolve.RoughDDE` takes the drift and the driver. ``sample`` draws one path and holds
-# it fixed; a `~ddesolve.SampledPath` of your own data would do as well.
+# derivative. `~ddesolve.RoughDDE` takes the drift and the driver. ``sample`` draws one path and
+# holds it fixed; a `~ddesolve.SampledPath` of your own data would do as well.
 
 
 def drift(t, u, z):

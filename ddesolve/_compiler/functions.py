@@ -11,8 +11,13 @@ from .tape import refusal
 from .values import FUNCTIONS, apply, cast, elementwise, is_complex, objects, wrap
 
 # These only move items, or add and multiply them, which NumPy does for any object.
-_STRUCTURAL = ["append", "atleast_1d", "atleast_2d", "broadcast_to", "column_stack", "concatenate", "copy", "cross", "cumprod", "cumsum", "diag", "diff", "dot", "expand_dims", "flip", "hstack", "inner", "kron", "moveaxis", "ndim", "outer", "polyval", "ravel", "repeat", "reshape", "roll", "shape", "size", "split", "squeeze", "stack", "swapaxes", "take", "tensordot", "tile", "trace", "transpose", "vstack"]
-_REDUCTIONS = {
+_STRUCTURAL = (
+    "append atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross cumprod "
+    "cumsum diag diff dot expand_dims flip hstack inner kron moveaxis ndim outer polyval ravel "
+    "repeat reshape roll shape size split squeeze stack swapaxes take tensordot tile trace "
+    "transpose vstack"
+).split()
+_REDUCTIONS: dict[Any, np.ufunc] = {
     np.sum: np.add, np.prod: np.multiply, np.max: np.maximum, np.amax: np.maximum,
     np.min: np.minimum, np.amin: np.minimum, np.any: np.logical_or, np.all: np.logical_and,
 }  # fmt: skip

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ops import Symbol, current, recording
+from .._ops import current, recording
 from .functions import filled, holds_symbols
 from .rules import C_FUNCTIONS, select
 from .surroundings import Variable
@@ -24,7 +24,9 @@ from .values import Array, Complex, Value, apply, cast, lift
 
 _MATH = {c_name: name for name, c_name in C_FUNCTIONS.items()} | {
     name: name
-    for name in ["sqrt", "fabs", "fmod", "copysign", "isnan", "isinf", "isfinite", "degrees", "radians", "floor", "ceil", "trunc"]
+    for name in (
+        "sqrt fabs fmod copysign isnan isinf isfinite degrees radians floor ceil trunc"
+    ).split()
 }
 
 
@@ -51,7 +53,9 @@ def _math_function(original: Callable[..., Any], name: str) -> Callable[..., Any
 
 
 def _cmath_function(original: Callable[..., Any], name: str) -> Callable[..., Any]:
-    return lambda z: apply(name, Complex(z.real, z.imag)) if isinstance(z, Symbol) else original(z)
+    return lambda z: (
+        apply(name, Complex(z.real, z.imag)) if isinstance(z, Value | Complex) else original(z)
+    )
 
 
 def _extreme(original: Callable[..., Any], beats: str) -> Callable[..., Any]:

@@ -132,11 +132,11 @@ def _as_method(function: Callable[..., Any]) -> Any:
 class Array(_Dispatch, np.ndarray):  # type: ignore[misc]
     """An array of stand-ins and plain numbers."""
 
-    @property
+    @property  # type: ignore[misc]
     def real(self) -> Any:  # type: ignore[override]
         return elementwise(lambda item: item.real, self)
 
-    @property
+    @property  # type: ignore[misc]
     def imag(self) -> Any:  # type: ignore[override]
         return elementwise(lambda item: item.imag, self)
 

@@ -31,13 +31,28 @@ def compiled_engine(equation: Equation, method: Method, model: Model) -> Engine:
     is_ours = type(method).__module__.startswith("ddesolve.")
     record = _capture_our_method if is_ours else _capture_method
     program = record(stepper, len(equation.delays), method.draws)
-    model = model._replace(method=program, **{k: c.program for k, c in captures.items()})
+    model = model.replacing({"method": program} | {k: c.program for k, c in captures.items()})
     data = {name: array for c in captures.values() for name, array in c.data.items()}
     degree = 1 + len(program.structure[1][1][1])
     return Engine("compiled", model, data, degree, _cost(program, captures, equation, degree))
 
 
 def _capture_equation(equation: Equation, model: Model) -> dict[str, Capture]:
+    roots: dict[str, list[Any]] = {
+        "fun": [equation.fun, equation.args],
+        "history": [equation.history],
+        "delays": [equation.delays],
+        "driver": [equation.driver],
+    }
+    probes = _probes(equation)
+    return {
+        field: capture(equation.name_of(field), function, roots[field], probes[field])
+        for field, function in model.functions.items()
+    }
+
+
+def _probes(equation: Equation) -> dict[str, list[tuple]]:
+    """For each function, arguments like those that it will get."""
     t0, t1, first = equation.t0, equation.t1, np.arange(1)
     start = equation.layout.pack(equation.start(first))[..., 0]
     start = np.where(np.isfinite(start), start, 0.0)
@@ -46,25 +61,16 @@ def _capture_equation(equation: Equation, model: Model) -> dict[str, Capture]:
     states = [(start + share * spread)[()] for _, share in _PROBES]
     times = [np.float64(t0 + fraction * (t1 - t0)) for fraction, _ in _PROBES]
     swept = tuple(values[..., 0][()] for values in equation.swept_arguments(first))
-    delayed = [
-        tuple(states[(k - i - 1) % 5] for i in range(len(equation.delays))) for k in range(5)
-    ]
     reach = natural_scale(equation, equation.constant_delays(0))
-    past = [(np.float64(t0 - fraction**3 * reach),) for fraction, _ in _PROBES]
-    wanted = {
-        "fun": (
-            [equation.fun, equation.args],
-            [(*a, swept) for a in zip(times, states, delayed, strict=True)],
-        ),
-        "history": ([equation.history], past),
-        "delays": ([equation.delays], list(zip(times, states, strict=True))),
-        "driver": ([equation.driver], [(t,) for t in times]),
-    }
-    names = {"fun": equation.name, "delays": "tau"}
+
+    def others(k: int) -> tuple:
+        return tuple(states[(k - i - 1) % len(states)] for i in range(len(equation.delays)))
+
     return {
-        field: capture(names.get(field, field), getattr(model, field), roots, probes)
-        for field, (roots, probes) in wanted.items()
-        if getattr(model, field) is not None
+        "fun": [(t, states[k], others(k), swept) for k, t in enumerate(times)],
+        "history": [(np.float64(t0 - fraction**3 * reach),) for fraction, _ in _PROBES],
+        "delays": list(zip(times, states, strict=True)),
+        "driver": [(t,) for t in times],
     }
 
 

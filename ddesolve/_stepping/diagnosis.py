@@ -7,10 +7,12 @@ import numpy as np
 
 from .. import _checks
 from .._ops import Data
-from .model import Model, python_model
+from .model import python_model
 from .run import Setup
 
 NOT_FINITE = "the solution is no longer finite"
+_BAD_START = "the history is not finite at the start"
+_UNSOLVED = "the Newton iteration of the implicit step did not converge; take shorter steps"
 _HUGE = 1e30
 
 
@@ -22,18 +24,7 @@ class Witness:
         self._culprit: tuple[str, Any, tuple] | None = None
         self._last_call: tuple = ()
         model = python_model(setup.equation, setup.method)
-        self.model: Model = model._replace(
-            **{
-                field: self._watched(name, getattr(model, field))
-                for field, name in (
-                    ("fun", "fun"),
-                    ("history", "history"),
-                    ("delays", "tau"),
-                    ("driver", "driver"),
-                )
-                if getattr(model, field) is not None
-            }
-        )
+        self.model = model.replacing({k: self._watched(k, f) for k, f in model.functions.items()})
 
     def _watched(self, name: str, function: Callable[..., Data]) -> Callable[..., Data]:
         def watched(*args: Any) -> Data:
@@ -53,7 +44,7 @@ class Witness:
         name, value, args = self._culprit
         what = "NaN" if np.isnan(value).any() else "an infinity"
         if name != "fun":
-            return f"{name} returned {what} for t = {args[0]:.12g}"
+            return f"{self._equation.name_of(name)} returned {what} for t = {args[0]:.12g}"
         if not np.isfinite(y).all():
             return _BAD_START
         if unsolved and not np.array_equal(args[1], y):
@@ -71,7 +62,3 @@ class Witness:
             moved = x + size * change / (np.linalg.norm(change) or 1.0)
             change = self._equation.slope(t, moved[()], *rest) - slope
         return float(np.linalg.norm(change) / size)
-
-
-_BAD_START = "the history is not finite at the start"
-_UNSOLVED = "the Newton iteration of the implicit step did not converge; take shorter steps"

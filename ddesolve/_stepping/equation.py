@@ -55,6 +55,10 @@ class Equation:
         """Which delays are functions."""
         return tuple(map(callable, self.delays))
 
+    def name_of(self, function: str) -> str:
+        """What the user calls one of a model's functions."""
+        return {"fun": self.name, "delays": "tau"}.get(function, function)
+
     def constant_delays(self, path: int) -> np.ndarray:
         """This path's delays, with zero in place of functions."""
         return np.array([0.0 if callable(d) else pick(d, path) for d in self.delays])
@@ -212,7 +216,8 @@ def _layout(history: History | Sweep, y0: np.ndarray | Sweep | None, t0: float) 
         return layout
     if pick(y0, 0).size != layout.size:
         raise ValueError(
-            f"y0 has size {pick(y0, 0).size}, but the history has size {layout.size}; make them match"
+            f"y0 has size {pick(y0, 0).size}, but the history has size {layout.size}; "
+            "make them match"
         )
     return Layout(layout.shape, layout.is_complex or np.iscomplexobj(pick(y0, 0)))
 

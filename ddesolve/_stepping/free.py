@@ -40,14 +40,16 @@ class FreeRun(Run):
         capacity = min(max(2**17 // equation.layout.size, 16), 1024)
         self._add_rows(capacity)
         vars(m).update(
-            knots=np.empty(capacity + 1), capacity=capacity, count=0, taken=0,
-            t1=equation.t1, scale=max(abs(equation.t0), 1e-4 * self._unit), earliest=equation.t0,
-            status=free_loop.RUNNING, attempts=0, pause=0, times=np.zeros(2), node=0,
-            start=0.0, end=0.0, slack=0.0, margin=0.0, cursors=np.zeros(len(plan.delays), dtype=int),
-            aim=math.inf, negative_since=math.inf, error=0.0, order=0.0, sweeps=0, estimates=True,
-            slopes=np.zeros((2, *equation.layout.packed_shape)), has_first=False, has_next=False,
-            at_jump=True, to_jump=False, rejected=False, overlaps=False, unsettled=False,
-        )  # fmt: skip
+            free_loop.VARIABLES,
+            capacity=capacity,
+            knots=np.empty(capacity + 1),
+            t1=equation.t1,
+            scale=max(abs(equation.t0), 1e-4 * self._unit),
+            earliest=equation.t0,
+            times=np.zeros(2),
+            cursors=np.zeros(len(plan.delays), dtype=int),
+            slopes=np.zeros((2, *equation.layout.packed_shape)),
+        )
         m.knots[0] = equation.t0
         self._add_control()
         self._add_jumps()

@@ -19,10 +19,37 @@ from .tracking import SMOOTH, Tracker, first_time
 
 RUNNING, DONE, REJECTED, NEGATIVE_DELAY = range(4)
 
+#: The loop's own variables, as they start.
+VARIABLES = {
+    "status": RUNNING,
+    "count": 0,  # pieces in memory
+    "taken": 0,  # accepted steps, by which the draws are numbered
+    "attempts": 0,
+    "pause": 0,  # the attempt at which to return to Python
+    "node": 0,  # the last node of the fixed grid that was passed
+    "start": 0.0,
+    "end": 0.0,
+    "slack": 0.0,  # times near this step that differ by less are the same
+    "margin": 0.0,  # by which stages keep off a jump
+    "at_jump": True,  # whether the step starts on one
+    "to_jump": False,  # whether it ends on one
+    "order": 0.0,  # of the jump at its end
+    "aim": math.inf,  # a crossing that the next attempt ends on
+    "negative_since": math.inf,
+    "error": 0.0,  # in units of the tolerance
+    "estimates": True,  # whether the method gave an error
+    "rejected": False,  # whether the last attempt was
+    "overlaps": False,  # whether the step has read from itself
+    "unsettled": False,  # whether it must be taken again for that
+    "sweeps": 0,
+    "has_first": False,  # whether slopes[0] is the slope at the start
+    "has_next": False,  # whether slopes[1] is the slope at the end
+}
+
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
 _SETTLED = 0.01  # of the tolerance
 _UNSETTLED_ERROR = 32.0  # about halves the step
-_SLACK = 2.0**-49  # times that differ by less, relatively, are the same
+_SLACK = 2.0**-49  # relative to the size of the times
 
 
 def loop(m: Any, model: Model) -> None:
@@ -46,7 +73,7 @@ class Trial:
         self._delayed = _ops.subroutine(self._delayed_states)
         self._slope = _ops.subroutine(self._terms.slope)
         self._y: Data = None
-        self._last_stage: tuple = ()
+        self._last_stage: Any = ()
         self.unsolved = False
 
     def take(self, end: Data) -> None:

@@ -104,7 +104,8 @@ def make_grid(t0: float, t1: float, period: float, N: int, fractions: np.ndarray
     gap = 2 * _checks.rounding(t0, t1)
     if period / N < gap:
         raise ValueError(
-            f"steps of {period / N:g} are lost in the rounding of times near {max(abs(t0), abs(t1)):g}"
+            f"steps of {period / N:g} are lost in the rounding of times near "
+            f"{max(abs(t0), abs(t1)):g}"
             "; take longer steps, or shift the start toward 0"
         )
     if fractions is None:
@@ -129,11 +130,13 @@ def mesh_fractions(mesh: Any, N: int | None) -> np.ndarray:
     )
     if len(fractions) < 2 or abs(fractions[0]) > 1e-14 or abs(fractions[-1] - 1) > 1e-14:
         raise ValueError(
-            f"mesh must be fractions of the delay that run from 0 to 1, got {_checks.show(fractions)}"
+            "mesh must be fractions of the delay that run from 0 to 1, "
+            f"got {_checks.show(fractions)}"
         )
     if N is not None and len(fractions) != N + 1:
         raise ValueError(
-            f"mesh has {len(fractions) - 1} steps, but N is {N}; give N + 1 fractions, or leave N out"
+            f"mesh has {len(fractions) - 1} steps, but N is {N}; give N + 1 fractions, "
+            "or leave N out"
         )
     fractions[[0, -1]] = 0, 1
     return fractions

@@ -198,7 +198,7 @@ class _Samples:
 
     def __init__(self, times: np.ndarray, layout: Layout, lanes: int) -> None:
         self.times, self._layout, self._done = times, layout, 0
-        self.values = np.full((len(times), *layout.shape, lanes), np.nan, layout.dtype)
+        self.values: np.ndarray = np.full((len(times), *layout.shape, lanes), np.nan, layout.dtype)
 
     def take(self, chunk: Pieces) -> None:
         first, last = self._done, int(self.times.searchsorted(chunk.knots[-1], "right"))

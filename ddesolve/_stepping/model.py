@@ -21,7 +21,7 @@ from .step import Stepper
 class Model(NamedTuple):
     """With programs for its functions, it is the key under which machine code is cached."""
 
-    method: Callable[..., tuple]
+    method: Any
     fun: Callable[..., Data]
     #: None for a constant, which is in memory.
     history: Callable[[Data], Data] | None
@@ -32,6 +32,15 @@ class Model(NamedTuple):
     swept: int
     draws: int
     layout: Layout
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Data]]:
+        """Those of the equation's functions that there are, by field."""
+        fields = ("fun", "history", "delays", "driver")
+        return {field: getattr(self, field) for field in fields if getattr(self, field) is not None}
+
+    def replacing(self, functions: dict[str, Any]) -> "Model":
+        return self._replace(**functions)
 
 
 def python_model(equation: Equation, method: Method) -> Model:

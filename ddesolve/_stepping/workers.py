@@ -134,7 +134,7 @@ def _remote_submitter(
 
     def submit(block: range) -> Future:
         future = executor.submit(_run_payload, payload, block.start, block.stop)
-        future.add_done_callback(lambda done: done.cancelled() or monitor(len(block)))
+        future.add_done_callback(lambda done: monitor(0 if done.cancelled() else len(block)))
         return future
 
     return submit

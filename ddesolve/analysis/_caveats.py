@@ -36,6 +36,17 @@ def of_paths(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) ->
         )
 
 
+def of_fits(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) -> Iterator[str]:
+    """Whether the orders mean anything. Three points are too few to tell."""
+    fits = [fit_order(N, errors, p, floor) for errors in np.moveaxis(by_path, 2, 0)]
+    unsettled = np.flatnonzero([fit.margin > max(abs(fit.order), 1.0) / 2 for fit in fits])
+    if len(N) > 3 and len(unsettled):
+        yield (
+            f"The errors in segments {_listed(unsettled)} do not follow a power of N, so their "
+            "orders say little. Leave out the coarsest steps."
+        )
+
+
 def of_reference(
     N: np.ndarray, overall: np.ndarray, p: float, floor: np.ndarray, reference_N: float | None,
     is_exact: bool,

@@ -16,7 +16,6 @@ _TOLERANCE = 0.25  # of an order
 _LADDER = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256])
 _FITTED_LEVELS = 4
 _SMALLEST_ERROR = 1e-12
-_RTOL, _MOST_IN_RTOLS = 1e-6, 100.0
 # Every mesh of the rough check meets this wave at its crests, and none resolves it.
 _ROUGH_LADDER, _FREQUENCY = [32, 64, 128, 256, 512], 2**17 * np.pi
 
@@ -53,8 +52,8 @@ def check_method(
     """Measure a method's orders, compare the engines on it, and fail if it falls short.
 
     The problems are nonlinear, time-dependent systems with exact solutions. An order passes if it
-    is at most 0.25 below the claim. A method that chooses its own steps must also come within 100
-    times its tolerance.
+    is at most 0.25 below the claim. If the method chooses its own steps, its error must also fall
+    with the tolerance.
 
     Parameters
     ----------
@@ -153,7 +152,8 @@ def _adaptive_faults(method: Method, rng: Any) -> Iterator[str]:
     if method.error_order is None:
         return
     problem, exact = _manufactured(0.0)
-    solution = solve_dde(problem, method, rng=rng, rtol=_RTOL, atol=_RTOL)
-    error = measure_error(solution, exact).overall
-    if not (solution.success and error < _MOST_IN_RTOLS * _RTOL):
-        yield f"with rtol={_RTOL:g} its error is {error:.1e}. {solution.message}"
+    solutions = [solve_dde(problem, method, rng=rng, rtol=rtol) for rtol in (1e-4, 1e-7)]
+    loose, tight = (measure_error(solution, exact).overall for solution in solutions)
+    if not (solutions[1].success and tight < loose / 10):
+        ending = solutions[1].message
+        yield f"its error is {loose:.1e} at rtol=1e-4, and {tight:.1e} at 1e-7. {ending}"

@@ -109,11 +109,14 @@ class Experiment:
             "engine": self.engine,
         }
 
+    def _blocks(self, paths: range, options: dict[str, Any]) -> Iterable[Ensemble]:
+        return map_ensemble(
+            lambda block: block, self.problem, paths=paths, progress=False, **options
+        )
+
     def _level(self, N: int) -> Level:
         options = self._options(N)
-        (probe,) = map_ensemble(
-            lambda block: block, self.problem, paths=1, progress=False, **options
-        )
+        (probe,) = self._blocks(range(1), options)
         t = with_between(probe.t, self.between)
         options |= {"t_eval": t} if self.between else {}
         return Level(options, t, segment_slices(t, t[0], self.tau), probe.y.shape[1])
@@ -156,8 +159,8 @@ class Experiment:
         tallies = []
         for level in levels:
             start = time.perf_counter()
-            options = level.options | {"t_eval": level.t, "paths": fine.paths, "progress": False}
-            blocks = map_ensemble(lambda block: block, self.problem, **options)
+            options = level.options | {"t_eval": level.t}
+            blocks = self._blocks(fine.paths, options)
             exact, first = fine.y[..., fine.t.searchsorted(level.t)], fine.paths.start
             parts = (
                 _tally(

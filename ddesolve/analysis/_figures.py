@@ -26,21 +26,22 @@ def shown_segments(count: int) -> list[int]:
 
 
 def plot_study(ax: "Axes | None", study: "ConvergenceStudy", lines: np.ndarray) -> "Axes":
-    """`lines` are the fitted errors, of shape (levels, segments)."""
+    """`lines` are the fitted errors, of shape (levels, segments), and NaN where none was fitted."""
     ax, shown = plotting.axes(ax), shown_segments(len(study.orders))
     errors = np.where(study.errors > 0, study.errors, np.nan)
+    ax.plot([], [], "--", color="0.4", lw=1, label="theory")
     for j in shown:
-        label = f"segment {j}: order {study.orders[j]:.2f}"
+        label = f"segment {j}: order {study.orders[j]:.2f}, theory {study.theory[j]:.2g}"
         bars = ax.errorbar(
             study.h, errors[:, j], study.standard_errors[:, j], fmt="o", ms=4, label=label
         )
+        guide = errors[0, j] * (study.h / study.h[0]) ** study.theory[j]
         ax.plot(study.h, lines[:, j], color=bars[0].get_color(), lw=1)
-    slopes = {study.theory[j]: j for j in shown}  # each beside the last segment that has it
-    for (slope, j), style in zip(slopes.items(), ["--", ":", "-."] * 2, strict=False):
-        guide = 1.5 * lines[0, j] * (study.h / study.h[0]) ** slope
-        ax.plot(study.h, guide, style, color="0.4", lw=1, label=f"theory: order {slope:.2g}")
-    ax.set_title(study.method)
-    return _finish(ax, "step h", study.p)
+        ax.plot(study.h, guide, "--", color=bars[0].get_color(), lw=1, alpha=0.6)
+    _finish(ax, "step h", study.p).set_title(study.method)
+    low, high = ax.get_ylim()
+    ax.set_ylim(bottom=low * (low / high) ** (0.06 * len(shown)))  # room for the legend
+    return ax
 
 
 def plot_comparison(

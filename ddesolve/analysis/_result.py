@@ -88,7 +88,8 @@ class ConvergenceStudy:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the errors against the step, with fitted and theoretical slopes; return the axes."""
         lines = np.column_stack([fit.scale * self.N**-fit.order for fit in self._fits])
-        return _figures.plot_study(ax, self, lines)
+        is_fitted = self.errors > self._floor[:, None]
+        return _figures.plot_study(ax, self, np.where(is_fitted, lines, np.nan))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""

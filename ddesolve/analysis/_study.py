@@ -82,6 +82,7 @@ def convergence_study(
     reference_N = _steps_of(reference, experiment)
     caveats = (
         *_caveats.of_paths(Ns, by_path, p, floor),
+        *_caveats.of_fits(Ns, by_path, p, floor),
         *_caveats.of_reference(Ns, by_path.max(axis=2), p, floor, reference_N, is_exact),
     )
     if caveats:

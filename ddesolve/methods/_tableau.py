@@ -190,6 +190,7 @@ def _given_interpolant(name: str, a: np.ndarray, b: np.ndarray, value: Any, orde
     found = min(_order(a, weights @ theta**powers, theta) for theta in (0.3, 0.7))
     if found < order - 1:
         raise ValueError(
-            f"{name} has order {found}, but the method needs {order - 1}; correct it or leave it out"
+            f"{name} has order {found}, but the method needs {order - 1}; "
+            "correct it or leave it out"
         )
     return weights

@@ -65,7 +65,7 @@ class ExplicitRungeKutta(Method):
         super().__init_subclass__(**options)
         if not hasattr(cls, "a") and not hasattr(cls, "b"):
             return  # a base class for others
-        given = {name: getattr(cls, name, None) for name in ["a", "b", "c", "b_embedded", "interpolant"]}
+        given = {name: getattr(cls, name, None) for name in "a b c b_embedded interpolant".split()}
         stated = vars(cls).get("order", cls.order if hasattr(cls, "_tableau") else None)
         cls._tableau = read_tableau(cls.__name__, order=stated, **given)
         cls.order, cls.error_order = cls._tableau.order, cls._tableau.error_order
