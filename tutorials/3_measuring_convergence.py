@@ -57,7 +57,7 @@ print(convergence_study(problem, "RandomizedEuler", [32, 128, 512], reference=2*
 # The error of one solve
 # ----------------------
 # Often the question is only whether this N is enough. Repeating a solve shows its spread, but not
-# its bias, and here the bias is the larger part. `~ddesolve.analysis.estimate_error` sees both.
+# its bias, and here the bias comes to dominate. `~ddesolve.analysis.estimate_error` sees both.
 estimate = estimate_error(problem, "RandomizedEuler", N=128, rng=0)
 print("error: ", estimate.by_segment.round(3))
 print("bias:  ", estimate.bias.round(3))

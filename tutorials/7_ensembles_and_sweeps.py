@@ -61,7 +61,8 @@ print(np.array_equal(extended.y, at_once.y))
 # lives inside this process. The result is the same, bit for bit.
 from distributed import Client
 
-with Client(processes=False, host="127.0.0.1", dashboard_address=None) as client:
+local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+with Client(processes=False, **local) as client:
     workers = client.get_executor()
     on_cluster = solve_ensemble(noisy, "Heun", N=500, rng=0, paths=5000, workers=workers)
 print(np.array_equal(on_cluster.y, at_once.y))

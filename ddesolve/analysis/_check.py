@@ -17,7 +17,7 @@ _LADDER = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256])
 _FITTED_LEVELS = 4
 _SMALLEST_ERROR = 1e-12
 # Every mesh of the rough check meets this wave at its crests, and none resolves it.
-_ROUGH_LADDER, _FREQUENCY = [32, 64, 128, 256, 512], 2**17 * np.pi
+_ROUGH_LADDER, _FREQUENCY = [32, 64, 128, 256, 512], 90 * 2**11 * np.pi
 
 
 @attrs.frozen

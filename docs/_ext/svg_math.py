@@ -28,7 +28,7 @@ def inline(writer, node):
 
 
 def block(writer, node):
-    for formula in node.astext().split("\n\n"):
+    for formula in node.astext().strip().split("\n\n"):
         writer.body.append(f'<p style="text-align: center">{image(formula)}</p>')
     raise nodes.SkipNode
 
