@@ -80,8 +80,8 @@ def gains():
 
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
-    figure = Figure(figsize=(11, 6.4), layout="constrained")
-    *axes, spare = figure.subplots(2, 3).flat
+    figure = Figure(figsize=(8.4, 9.6), layout="constrained")
+    *axes, spare = figure.subplots(3, 2).flat
     columns = {}
     for ax, (title, (problem, exact, ladder)) in zip(axes, problems().items(), strict=True):
         for name, (method, mesh) in CONTESTANTS.items():

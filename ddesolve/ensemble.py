@@ -19,6 +19,8 @@ from .solution import DDESolution, Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = ["Ensemble"]
+
 
 class Failure(NamedTuple):
     """Up to which time a path is valid, and why it goes no further."""

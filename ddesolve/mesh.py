@@ -5,6 +5,8 @@ import numpy as np
 
 from . import _checks
 
+__all__ = ["GradedMesh"]
+
 
 def _power(value: float) -> float:
     power = _checks.positive("power", value)

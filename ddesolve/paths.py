@@ -11,6 +11,8 @@ from . import _checks, _random
 from ._ops import Symbol
 from ._pieces import Pieces, Table
 
+__all__ = ["FractionalBrownian", "SampledPath", "Wiener"]
+
 
 class SampledPath:
     """Data as a function of time, for use as a driver, a history, or a term inside ``fun``.

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from . import _checks
 from .paths import _Process
 
+__all__ = ["DDE", "DDEProblem", "RoughDDE", "Sweep"]
+
 
 class Sweep:
     """One value for each path of an ensemble.

@@ -18,6 +18,8 @@ from ._trajectory import Trajectory, sample
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = ["Segment", "Solution"]
+
 
 class Solution(ABC):
     """One path of a delay equation, with the members of `scipy.integrate.solve_ivp`'s result.

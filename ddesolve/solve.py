@@ -15,6 +15,8 @@ from .methods import Method
 from .problem import DDEProblem
 from .solution import DDESolution, Solution
 
+__all__ = ["solve_dde"]
+
 
 def solve_dde(
     problem: DDEProblem,

@@ -23,6 +23,8 @@ from .methods import Method
 from .problem import DDEProblem
 from .summary import EnsembleSummary
 
+__all__ = ["Interrupted", "map_ensemble", "solve_ensemble", "summarize_ensemble"]
+
 Result = TypeVar("Result")
 
 _OPTIONS = dict.fromkeys("h mesh rtol atol first_step max_step max_steps".split()) | {

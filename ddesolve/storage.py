@@ -8,6 +8,8 @@ from . import _archive
 from .ensemble import Ensemble
 from .solution import DDESolution
 
+__all__ = ["load"]
+
 
 def load(path: str | PathLike[str]) -> Any:
     """Open a saved solution, ensemble or convergence study. No code in the file is ever run.

@@ -12,6 +12,8 @@ from .ensemble import Ensemble, Failure, failure_report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = ["EnsembleSummary"]
+
 
 @attrs.frozen(eq=False, repr=False)
 class EnsembleSummary:

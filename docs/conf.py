@@ -41,4 +41,15 @@ html_theme = "pydata_sphinx_theme"
 html_title = "ddesolve"
 html_math_renderer = "svg_math"
 html_show_sourcelink = False
-html_theme_options = {"header_links_before_dropdown": 4}
+html_theme_options = {"secondary_sidebar_items": []}  # code needs the width
+
+RESULTS = "Ensemble EnsembleSummary Segment ConvergenceStudy Errors ErrorEstimate MethodReport Step"
+
+
+def hide_private_constructors(app, what, name, obj, options, signature, returns):
+    is_result = what == "class" and name.rpartition(".")[2] in RESULTS.split()
+    return ("", None) if is_result else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_private_constructors, priority=100)

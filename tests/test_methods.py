@@ -113,7 +113,7 @@ def test_a_tableau_of_order_eight_keeps_it_through_the_delay():
 
     problem = DDE(lambda t, x, z: -np.pi / 2 * z, lambda t: np.cos(np.pi / 2 * t), 1, (0, 8))
     errors = [
-        measure_error(solve_dde(problem, Eighth, N), problem.history, between=2) for N in (2, 4)
+        measure_error(solve_dde(problem, Eighth, N), problem.history, between=2) for N in (1, 2)
     ]
     assert Eighth.order == 8
     assert np.log2(errors[0].overall / errors[1].overall) > 7.5
