@@ -2,7 +2,7 @@
 
 A record is a dictionary of arrays, numbers, strings, None, lists and further records. Each leaf is
 one array, under the names on the way to it, joined by "/". The entry "structure" holds the nesting
-as JSON.
+as JSON. The outermost record also has a `RandomKey`, as "key".
 """
 
 import json
@@ -14,16 +14,26 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
+
+from ._random import RandomKey
 
 VERSION = 1
 _FORMAT = "ddesolve"
 
 
+def fields(result: Any) -> dict[str, Any]:
+    """The arguments that built a result."""
+    return {field.alias: getattr(result, field.name) for field in attrs.fields(type(result))}
+
+
 def write(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> None:
     """Write the file whole or not at all. What was there stays until the new one is complete."""
     arrays: dict[str, Any] = {"format": _FORMAT, "format_version": VERSION, "kind": kind}
-    arrays["structure"] = json.dumps(_flatten(record, "", arrays))
+    arrays["structure"] = json.dumps(
+        _flatten(record | {"key": np.uint64(record["key"].value)}, "", arrays)
+    )
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
@@ -75,7 +85,9 @@ def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict],
                 cause = _objection(arrays)
                 if cause is None:
                     record = _rebuild(json.loads(arrays["structure"].item()), "", arrays)
-                    return builder(arrays["kind"].item())(record)
+                    return builder(arrays["kind"].item())(
+                        record | {"key": RandomKey(record["key"])}
+                    )
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError) as error:
             cause = f"it is truncated or damaged ({error}); restore it from a copy"
         except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -156,7 +156,7 @@ class Table:
             worst = np.ravel(t)[np.argmax(abs(t - (start + end) / 2))]
             return ValueError(
                 f"{self.name} covers t = {start:g} to {end:g}, but is needed at t = {worst}; "
-                "give data that cover it, or shorten the span"
+                "give data that cover it"
             )
 
         _ops.require(_ops.negate((t < start - slack) | (t > end + slack)), error)

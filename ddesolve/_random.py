@@ -64,6 +64,11 @@ class RandomKey:
         return cls(int(generator.integers(2**64, dtype=np.uint64)))
 
 
+def restarted(key: RandomKey, start: float) -> RandomKey:
+    """The key of a solve that continues another, which must not repeat that one's draws."""
+    return RandomKey(int(splitmix(np.uint64(key.value), np.array([start]).view(np.uint64))[0]))
+
+
 def step_seeds(key: RandomKey, paths: np.ndarray) -> np.ndarray:
     """Each path's seed for its method."""
     return splitmix(np.uint64(key.value), 2 * paths.astype(np.uint64))

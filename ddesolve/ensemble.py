@@ -1,6 +1,5 @@
 """Many paths of one problem."""
 
-import operator
 import warnings
 from collections.abc import Iterable, Iterator
 from os import PathLike
@@ -61,6 +60,8 @@ class Ensemble:
     #: By the number of the path.
     _failures: dict[int, Failure]
     _tau: np.ndarray
+    #: Each path's values of all sweeps, of shape (paths, k).
+    _swept: np.ndarray
     _shared: Shared | None
     #: None without dense output.
     _bundles: list[Bundle] | None
@@ -72,8 +73,12 @@ class Ensemble:
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, k: int) -> Solution:
-        if not -len(self) <= operator.index(k) < len(self):
-            raise IndexError(f"there is no path {k} in an ensemble of {len(self)}")
+        if not isinstance(k, int | np.integer):
+            raise TypeError(
+                f"an ensemble takes one index, got {_checks.show(k)}; index its y for more"
+            )
+        if not -len(self) <= k < len(self):
+            raise IndexError(f"index {k} is out of range for an ensemble of {len(self)} paths")
         k %= len(self)
         failure = self._failures.get(self.paths[k])
         end = np.inf if failure is None else failure.time
@@ -113,6 +118,15 @@ class Ensemble:
         """The mean over the paths, of shape (d, n)."""
         return self._survivors().mean(axis=0)
 
+    def var(self, ddof: int = 0) -> np.ndarray:
+        """The variance over the paths, of shape (d, n), with `ddof` as in NumPy."""
+        return self._survivors().var(axis=0, ddof=ddof)
+
+    def sem(self) -> np.ndarray:
+        """The standard error of the mean, of shape (d, n)."""
+        y = self._survivors()
+        return y.std(axis=0, ddof=1) / np.sqrt(len(y))
+
     def std(self, ddof: int = 0) -> np.ndarray:
         """The standard deviation over the paths, of shape (d, n), with `ddof` as in NumPy."""
         return self._survivors().std(axis=0, ddof=ddof)
@@ -140,10 +154,10 @@ class Ensemble:
         assert self._shared is not None
         failures = sorted(self._failures.items())
         record = {
-            **{name: getattr(self, name) for name in ("t", "y", "nfev", "engine", "method")},
-            "key": np.uint64(self.key.value),
+            **{name: getattr(self, name) for name in ("t", "y", "nfev", "engine", "method", "key")},
             "first_path": self.paths.start,
             "tau": self._tau,
+            "swept": self._swept,
             "failed_paths": np.array([path for path, _ in failures], dtype=int),
             "failed_times": np.array([failure.time for _, failure in failures]),
             "failed_causes": np.array([failure.cause for _, failure in failures], dtype=str),
@@ -153,14 +167,12 @@ class Ensemble:
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "Ensemble":
-        first, key = record.pop("first_path"), RandomKey(record.pop("key"))
+        first = record.pop("first_path")
         columns = [record.pop(f"failed_{name}").tolist() for name in ("paths", "times", "causes")]
         failures = {path: Failure(*rest) for path, *rest in zip(*columns, strict=True)}
         shared, bundles = _records.read_bundles(record.pop("dense"))
         paths = range(first, first + len(record["y"]))
-        return cls(
-            **record, paths=paths, key=key, failures=failures, shared=shared, bundles=bundles
-        )
+        return cls(**record, paths=paths, failures=failures, shared=shared, bundles=bundles)
 
     def __repr__(self) -> str:
         failed = f", {len(self._failures)} failed" if self._failures else ""
@@ -229,6 +241,7 @@ class Joiner:
             nfev=np.concatenate([block.nfev for block in blocks]),
             failures={path: item for block in blocks for path, item in block._failures.items()},
             tau=np.concatenate([block._tau for block in blocks]),
+            swept=np.concatenate([block._swept for block in blocks]),
             bundles=blocks[0]._bundles and [b for block in blocks for b in block._bundles or ()],
         )
 

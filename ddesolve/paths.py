@@ -98,14 +98,14 @@ def _stairs(t: np.ndarray, values: np.ndarray) -> Pieces:
     return Pieces(knots, np.repeat(values, 2, axis=0)[:, None])
 
 
-def _sigma(value: ArrayLike) -> float | tuple[float, ...]:
-    array = _checks.finite_numbers("sigma", value)
-    if array.ndim > 1 or (array < 0).any():
+def _sigma(value: ArrayLike) -> complex | tuple[complex, ...]:
+    array = _checks.finite_numbers("sigma", value, allow_complex=True)
+    if array.ndim > 1 or (array.real < 0).any() or (array.imag < 0).any():
         raise ValueError(
             f"sigma must be a non-negative number, or one for each component, "
             f"got {_checks.show(value)}"
         )
-    return tuple(array.tolist()) if array.ndim else float(array)
+    return tuple(array.tolist()) if array.ndim else array.item()
 
 
 def _optional_step(value: float | None) -> float | None:
@@ -123,7 +123,7 @@ class _Process(ABC):
     """A random driver that starts at zero, with independent components."""
 
     __slots__ = ()
-    sigma: float | tuple[float, ...]
+    sigma: complex | tuple[complex, ...]
     dt: float | None
 
     @abstractmethod
@@ -132,9 +132,13 @@ class _Process(ABC):
 
     def _draw(self, seeds: np.ndarray, steps: int, shape: tuple[int, ...], dt: float) -> np.ndarray:
         """Values of shape ``(steps + 1, *shape, len(seeds))``."""
-        values = np.zeros((steps + 1, *shape, len(seeds)))
-        np.cumsum(self._increments(seeds, (steps, *shape), dt), axis=0, out=values[1:])
-        values *= np.reshape(self.sigma, (-1, 1))
+        sigma = np.reshape(self.sigma, (-1, 1))
+        parts = (2,) if np.iscomplexobj(sigma) else ()
+        values = np.zeros((steps + 1, *parts, *shape, len(seeds)))
+        np.cumsum(self._increments(seeds, (steps, *parts, *shape), dt), axis=0, out=values[1:])
+        if parts:
+            return sigma.real * values[:, 0] + 1j * sigma.imag * values[:, 1]
+        values *= sigma
         return values
 
     def sample(self, t_span: ArrayLike, steps: int, rng: Any = None) -> SampledPath:
@@ -167,14 +171,16 @@ class Wiener(_Process):
     Parameters
     ----------
     sigma : float or sequence of float
-        The standard deviation after unit time, for all components or for each.
+        The standard deviation after unit time, for all components or for each. A real one gives
+        real noise, and ``a + bj`` gives independent real and imaginary parts of sizes a and b.
     dt : float, optional
-        The driver is exact at multiples of `dt` after the start, and linear between them. The
+        The driver is exact at multiples of `dt` after the start. Between them it is linear, and
+        has less variance than Brownian motion. The
         default is the solver's fixed step, or a 1024th of the delay for adaptive steps. With `dt`
         given, one seed gives one driver whatever the method and its steps.
     """
 
-    sigma: float | tuple[float, ...] = attrs.field(default=1.0, converter=_sigma)
+    sigma: complex | tuple[complex, ...] = attrs.field(default=1.0, converter=_sigma)
     dt: float | None = attrs.field(default=None, converter=_optional_step, kw_only=True)
 
     def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:
@@ -192,14 +198,12 @@ class FractionalBrownian(_Process):
     ----------
     hurst : float
         Between 0 and 1. Below 1/2 the path is rougher than Brownian motion.
-    sigma : float or sequence of float
-        The standard deviation after unit time, for all components or for each.
-    dt : float, optional
+    sigma, dt
         As for `Wiener`.
     """
 
     hurst: float = attrs.field(converter=_hurst)
-    sigma: float | tuple[float, ...] = attrs.field(default=1.0, converter=_sigma)
+    sigma: complex | tuple[complex, ...] = attrs.field(default=1.0, converter=_sigma)
     dt: float | None = attrs.field(default=None, converter=_optional_step, kw_only=True)
 
     def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:

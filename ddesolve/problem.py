@@ -17,7 +17,7 @@ __all__ = ["DDE", "DDEProblem", "RoughDDE", "Sweep"]
 class Sweep:
     """One value for each path of an ensemble.
 
-    It may stand for an item of ``args``, a constant ``history``, ``y0`` or a delay. Several sweeps
+    It may stand for a whole item of ``args``, a constant ``history``, ``y0`` or a delay. Several sweeps
     in one problem advance together, so they have the same length.
 
     Parameters
@@ -114,6 +114,8 @@ def checked_tau(value: Any) -> Any:
 
 def checked_state(name: str, value: Any) -> Any:
     """A constant state as an array, or a sweep of them."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Sweep) for item in value):
+        raise TypeError(f"{name} has a Sweep as a component; give one Sweep of shape (paths, d)")
     if not isinstance(value, Sweep):
         value = _checks.finite_numbers(name, value, allow_complex=True)
     shape = value.values.shape[1:] if isinstance(value, Sweep) else value.shape
@@ -198,7 +200,8 @@ class DDE(_FromFunctions):
     history : number, sequence, callable or Solution
         The state up to the start: a constant, a function of t, or an earlier solution. A number
         makes `x` and `z` scalars, and a sequence makes them arrays of shape (d,). If it is
-        complex, so is the state.
+        complex, so is every component; write ``x[1].real`` for one that is meant to be real. A
+        solution keeps the function, and calls it for times before the start.
     tau : float, callable, or sequence of them
         The delay. For a sequence, ``z[i]`` is the state at ``t - tau[i]``. A function
         ``tau(t, x)`` may stand for any number.
@@ -212,7 +215,7 @@ class DDE(_FromFunctions):
         Times where `fun` or the history jumps. Those out of reach are ignored.
     vectorized : bool, optional
         Whether `fun` accepts many paths at once, along a last axis of `t`, `x` and `z`. It then
-        always gets that axis. This speeds up ensembles that cannot be compiled.
+        always gets that axis, and must not sum or average over it. This speeds up ensembles that cannot be compiled.
 
     See Also
     --------

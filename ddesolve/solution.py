@@ -45,7 +45,7 @@ class Solution(ABC):
     method : str
         The method's repr.
     key : RandomKey
-        Pass it as ``rng`` to repeat the draws.
+        Pass it as ``rng`` to repeat the solve, or the ensemble that this path is from.
     """
 
     t: np.ndarray
@@ -225,17 +225,15 @@ class DDESolution(Solution):
         return Segment(np.concatenate([[0.0], inner - start, [length]]), self(times), start, self)
 
     def save(self, path: str | PathLike[str]) -> None:
-        fields = attrs.asdict(self, recurse=False)
-        trajectory = fields.pop("_trajectory")
-        dense = None if trajectory is None else _records.trajectory_record(trajectory)
-        _archive.write(
-            path, "solution", fields | {"key": np.uint64(self.key.value), "dense": dense}
-        )
+        record = _archive.fields(self)
+        trajectory = record.pop("trajectory")
+        record["dense"] = trajectory and _records.trajectory_record(trajectory)
+        _archive.write(path, "solution", record)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "DDESolution":
-        key, dense = RandomKey(record.pop("key")), record.pop("dense")
-        return cls(**record, key=key, trajectory=dense and _records.read_trajectory(dense))
+        dense = record.pop("dense")
+        return cls(**record, trajectory=dense and _records.read_trajectory(dense))
 
     def __repr__(self) -> str:
         span = f"t from {self.t[0]:g} to {self.t[-1]:g}, " if len(self.t) else ""

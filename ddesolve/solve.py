@@ -54,7 +54,7 @@ def solve_dde(
         The times to return, in place of the nodes. It changes neither the steps nor the draws.
         Steps that no delay can reach any more are then dropped, and so is the dense output.
     dense_output : bool, optional
-        Keep the dense output in spite of `t_eval`.
+        Keep the dense output in spite of `t_eval`, as `events` do too.
     events : callable or list of them, optional
         Functions ``event(t, x, z, *args)`` whose roots are located. As in SciPy, an attribute
         ``terminal`` stops the solve at the first root, or at that many, and ``direction`` picks
@@ -67,8 +67,8 @@ def solve_dde(
     rtol : float, optional
         The relative tolerance of each adaptive step, 1e-3 by default.
     atol : float or array_like, shape (d,), optional
-        The absolute tolerance. The default is ``rtol / 1000``, times the size of the starting
-        state if that lies between 0 and 1.
+        The absolute tolerance. The default is ``rtol / 1000``, times the largest component so far
+        while that is below 1. Give one for each component if some are far smaller than others.
     first_step, max_step : float, optional
         The first adaptive step to try, and the longest to take.
     max_steps : int, optional

@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 import attrs
-import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks, summary
 from ._stepping.equation import Equation, read_problem
+from ._stepping.extending import remaining_paths
 from ._stepping.job import Job, Monitor
 from ._stepping.progress import Progress
 from ._stepping.request import make_job
@@ -77,10 +77,12 @@ def solve_ensemble(
     paths : int or range
         How many paths, or which. For a sweep, the default is all of its values.
     t_eval : array_like, shape (n,), optional
-        As for `solve_dde`. If the paths take different steps, the default is path 0's nodes.
+        As for `solve_dde`. If the paths take different steps, the default is path 0's nodes, or
+        for a sweep 1,001 even times.
     extend : Ensemble, optional
         An earlier result of the same call. Its key and its paths are taken over, and only the rest
-        of `paths` are solved. The result is that of one larger run.
+        of `paths` are solved. The result is that of one larger run. As a spot check that the call
+        is the same, a few of its paths are solved again.
     workers : int or concurrent.futures.Executor, optional
         How many cores to use, -1 for all; or any executor, such as Dask's
         ``client.get_executor()``.
@@ -115,7 +117,7 @@ def solve_ensemble(
         raise TypeError(f"extend must be an Ensemble, got {_checks.show(extend)}")
     rng = extend.key if extend is not None and rng is None else rng
     job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
-    todo = wanted if extend is None else _remaining(job, extend, wanted)
+    todo = wanted if extend is None else remaining_paths(job, extend, wanted)
     _check_memory(job, wanted, workers, kept=len(wanted))
     joiner = Joiner(wanted)
     if extend is not None:
@@ -244,34 +246,6 @@ def _read_paths(paths: Any, equation: Equation) -> range:
             "repeat the values with numpy.repeat"
         )
     return paths
-
-
-def _remaining(job: Job, earlier: Ensemble, wanted: range) -> range:
-    """The paths that `earlier` lacks. Its first is solved again, to see that the calls agree."""
-    if earlier.paths.start != wanted.start or earlier.paths.stop > wanted.stop:
-        raise ValueError(
-            f"paths is the total, which must include the {len(earlier)} of extend, "
-            f"got {len(wanted)}"
-        )
-    again = job.run(earlier.paths[:1], lambda _: None)
-    agreements = {
-        "another rng": again.key == earlier.key,
-        "another method": again.method == earlier.method,
-        "other output times": np.array_equal(again.t, earlier.t),
-        "another dense_output": (again._bundles is None) == (earlier._bundles is None),
-        "another problem or steps": _agree(again.y[0], earlier.y[0]),
-    }
-    for difference, agrees in agreements.items():
-        if not agrees:
-            raise ValueError(f"extend was solved with {difference}; repeat the call that made it")
-    return wanted[len(earlier) :]
-
-
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    if a.shape != b.shape:
-        return False
-    size = abs(np.nan_to_num(a)).max(initial=0)
-    return bool(np.allclose(a, b, rtol=0, atol=1e-9 * size, equal_nan=True))
 
 
 def _check_memory(job: Job, paths: range, workers: int | Executor, kept: int) -> None:

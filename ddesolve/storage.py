@@ -7,12 +7,13 @@ from typing import Any
 from . import _archive
 from .ensemble import Ensemble
 from .solution import DDESolution
+from .summary import EnsembleSummary
 
 __all__ = ["load"]
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a saved solution, ensemble or convergence study. No code in the file is ever run.
+    """Open a saved solution, ensemble, summary or study. No code in the file is ever run.
 
     Parameters
     ----------
@@ -20,7 +21,7 @@ def load(path: str | PathLike[str]) -> Any:
 
     Returns
     -------
-    Solution, Ensemble or ConvergenceStudy
+    Solution, Ensemble, EnsembleSummary or ConvergenceStudy
 
     Raises
     ------
@@ -35,4 +36,5 @@ def _builder(kind: str) -> Callable[[dict[str, Any]], Any]:
         from .analysis import ConvergenceStudy
 
         return ConvergenceStudy._from_record
-    return {"solution": DDESolution._from_record, "ensemble": Ensemble._from_record}[kind]
+    classes: Any = {"solution": DDESolution, "ensemble": Ensemble, "summary": EnsembleSummary}
+    return classes[kind]._from_record

@@ -1,11 +1,12 @@
 """The moments of an ensemble, without its paths."""
 
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from . import plotting
+from . import _archive, plotting
 from ._random import RandomKey
 from .ensemble import Ensemble, Failure, failure_report
 
@@ -22,17 +23,17 @@ class EnsembleSummary:
     Attributes
     ----------
     t : ndarray, shape (n,)
-    paths : int
-        How many paths the statistics rest on.
-    failures : int
-        How many more failed, and are left out.
+    paths : range
+        The paths' numbers.
+    survivors : int
+        How many of them reached the end. The statistics rest on those.
     engine, method, key
         As for `Solution`.
     """
 
     t: np.ndarray
-    paths: int
-    failures: int
+    paths: range
+    survivors: int
     engine: str
     method: str
     key: RandomKey
@@ -44,12 +45,14 @@ class EnsembleSummary:
     @property
     def success(self) -> bool:
         """Whether every path reached the end."""
-        return not self.failures
+        return self.survivors == len(self.paths)
 
     @property
     def message(self) -> str:
         """How the paths ended."""
-        return failure_report(self.failures, self.paths + self.failures, self._first_failure)
+        return failure_report(
+            len(self.paths) - self.survivors, len(self.paths), self._first_failure
+        )
 
     def mean(self) -> np.ndarray:
         """The mean, of shape (d, n)."""
@@ -59,7 +62,7 @@ class EnsembleSummary:
     def var(self, ddof: int = 0) -> np.ndarray:
         """The variance, of shape (d, n), with `ddof` as in NumPy."""
         self._require(ddof + 1)
-        return self._squares / (self.paths - ddof)
+        return self._squares / (self.survivors - ddof)
 
     def std(self, ddof: int = 0) -> np.ndarray:
         """The standard deviation, of shape (d, n), with `ddof` as in NumPy."""
@@ -67,7 +70,7 @@ class EnsembleSummary:
 
     def sem(self) -> np.ndarray:
         """The standard error of the mean, of shape (d, n)."""
-        return np.sqrt(self.var(1) / self.paths)
+        return np.sqrt(self.var(1) / self.survivors)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the mean, with one standard deviation to each side, and return the axes."""
@@ -76,14 +79,30 @@ class EnsembleSummary:
         edges = np.array([mean - spread, mean + spread])
         return plotting.plot_band(ax, self.t, mean, edges, "± standard deviation", style)
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
+        failure = self._first_failure
+        record = _archive.fields(self) | {
+            "paths": [self.paths.start, self.paths.stop],
+            "first_failure": None if failure is None else [failure[0], *failure[1]],
+        }
+        _archive.write(path, "summary", record)
+
+    @classmethod
+    def _from_record(cls, record: dict[str, Any]) -> "EnsembleSummary":
+        paths, failure = range(*record.pop("paths")), record.pop("first_failure")
+        return cls(
+            **record, paths=paths, first_failure=failure and (failure[0], Failure(*failure[1:]))
+        )
+
     def __repr__(self) -> str:
-        failed = f", {self.failures} failed" if self.failures else ""
-        return f"<EnsembleSummary by {self.method}: {self.paths} paths, {self.engine}{failed}>"
+        failed = "" if self.success else f", {len(self.paths) - self.survivors} failed"
+        return f"<EnsembleSummary by {self.method}: {len(self.paths)} paths, {self.engine}{failed}>"
 
     def _require(self, paths: int) -> None:
-        if self.paths < paths:
+        if self.survivors < paths:
             raise ValueError(
-                f"this statistic needs {paths} paths, got {self.paths}. {self.message}"
+                f"this statistic needs {paths} paths, got {self.survivors}. {self.message}"
             )
 
 
@@ -92,20 +111,20 @@ def summarize(block: Ensemble) -> EnsembleSummary:
     y = block.y if block.success else block.y[~block.failed]
     mean = y.sum(axis=0) / max(len(y), 1)
     return EnsembleSummary(
-        block.t, len(y), len(block) - len(y), block.engine, block.method, block.key, mean,
+        block.t, block.paths, len(y), block.engine, block.method, block.key, mean,
         (abs(y - mean) ** 2).sum(axis=0), min(block._failures.items(), default=None),
     )  # fmt: skip
 
 
 def merge(first: EnsembleSummary, second: EnsembleSummary) -> EnsembleSummary:
     """The summary of both, in a form that a large mean does not spoil."""
-    paths, gap = first.paths + second.paths, second._mean - first._mean
-    share = second.paths / max(paths, 1)
+    survivors, gap = first.survivors + second.survivors, second._mean - first._mean
+    share = second.survivors / max(survivors, 1)
     return attrs.evolve(
         first,
-        paths=paths,
-        failures=first.failures + second.failures,
+        paths=range(first.paths.start, second.paths.stop),
+        survivors=survivors,
         mean=first._mean + share * gap,
-        squares=first._squares + second._squares + first.paths * share * abs(gap) ** 2,
+        squares=first._squares + second._squares + first.survivors * share * abs(gap) ** 2,
         first_failure=first._first_failure or second._first_failure,
     )

@@ -61,6 +61,16 @@ def test_units_do_not_matter(unit, size, variable):
     assert len(scaled.t) < 1.3 * len(plain.t)
 
 
+@pytest.mark.parametrize("size", [1e-24, 1e-9, 1.0, 1e24])
+@pytest.mark.parametrize("onset", [-1, 0.7])
+def test_units_do_not_matter_for_a_state_that_starts_at_zero(size, onset, engine):
+    problem = DDE(lambda t, x, z: size * (t > onset) - 5 * x, 0, 1, (0, 3))
+    sol = solve_dde(problem, rtol=1e-6, engine=engine)
+    exact = (1 - np.exp(-5 * np.maximum(sol.t - max(onset, 0), 0))) / 5
+    assert_allclose(sol.y[0] / size, exact, atol=1e-6)
+    assert len(sol.t) < 150
+
+
 def test_a_late_start_costs_little_accuracy():
     sol = solve_dde(DDE(lambda t, x, z: -z, 1, 1, (1e8, 1e8 + 10)), rtol=1e-10)
     assert sol.y[0, -1] == pytest.approx(10493 / 518400, rel=1e-6)
@@ -248,6 +258,7 @@ def test_jumps_stay_tracked_across_restarts():
         (3, TypeError, "event must be a function"),
         (lambda t, x, z: [x, z], ValueError, "one number"),
         (lambda t, x, z: math.nan, ValueError, "returned NaN"),
+        (lambda t, x, z: x < 0, TypeError, "truth value"),
         (lambda t, x, z: None, TypeError, "real numbers"),
         (event(lambda t, x, z: x, terminal=0.5), ValueError, "terminal"),
     ],

@@ -43,6 +43,12 @@ def filling(t, x, z):
     return out
 
 
+def masking(t, x, z):
+    gaps = np.diff(z, append=z[0] + 1) - np.pad(x[:2], (1, 0))
+    gaps[gaps < 0] = 0
+    return gaps - x
+
+
 def by_type(t, x, z):
     return -z if isinstance(x, float) and np.isscalar(t) and np.ndim(z) == 0 else z
 
@@ -65,6 +71,7 @@ SCALAR = [
 ]
 VECTOR = [
     filling,
+    masking,
     lambda t, x, z: z.std() - x.mean() + np.var(z) * x.prod() - x.clip(0, 0.7) + z.min(),
     lambda t, x, z: A @ np.tanh(z) - x @ A + np.dot(A, x) - x.dot(z),
     lambda t, x, z: -x * z.sum() + sum(x) - np.mean(z) + x.max() - np.linalg.norm(z),

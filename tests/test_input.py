@@ -145,6 +145,7 @@ def test_an_exception_reaches_the_user_with_its_traceback(engine):
     with pytest.raises(KeyError, match="mine") as caught:
         solve_dde(DDE(fragile, 1, 1, (0, 2)), engine=engine)
     assert caught.traceback[-1].name == "fragile"
+    assert caught.value.__notes__[0].startswith("fun was called with t = 1.")
 
 
 def test_a_blow_up_keeps_what_was_solved(engine):

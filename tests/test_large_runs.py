@@ -177,7 +177,9 @@ def test_a_summary_has_the_ensembles_moments_despite_a_large_mean():
     summary, y = summarize_ensemble(problem, **options), solve_ensemble(problem, **options).y
     assert_allclose(summary.mean(), y.mean(axis=0), rtol=1e-12)
     assert_allclose(summary.var(), y.var(axis=0), rtol=1e-7)
-    assert_allclose(summary.sem(), y.std(axis=0, ddof=1) / 30_000**0.5, rtol=1e-7)
+    for result in (summary, solve_ensemble(problem, **options)):
+        assert_allclose(result.sem(), y.std(axis=0, ddof=1) / 30_000**0.5, rtol=1e-7)
+        assert_allclose(result.var(1), y.var(axis=0, ddof=1), rtol=1e-7)
 
 
 def test_a_summarys_memory_does_not_grow_with_the_paths():
@@ -224,6 +226,12 @@ def test_only_the_same_call_extends_an_ensemble(change, message):
     }
     with pytest.raises(ValueError, match=message):
         solve_ensemble(**call | {"paths": 9} | change, extend=solve_ensemble(**call))
+
+
+def test_a_refined_sweep_does_not_extend_a_coarse_one():
+    coarse, fine = (DDE(lambda t, x, z: -z, Sweep(np.linspace(0, 1, n)), 1, (0, 2)) for n in (3, 5))
+    with pytest.raises(ValueError, match="other swept values"):
+        solve_ensemble(fine, extend=solve_ensemble(coarse))
 
 
 class Terminal(io.StringIO):

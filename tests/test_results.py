@@ -84,7 +84,7 @@ def test_an_ensemble_is_a_sequence_of_solutions():
     assert (
         ensemble.mean().shape == ensemble.std().shape == ensemble.quantile(0.1).shape == (1, 40_001)
     )
-    with pytest.raises(IndexError, match="no path 150"):
+    with pytest.raises(IndexError, match="index 150"):
         ensemble[150]
 
 
@@ -111,7 +111,7 @@ def test_failed_paths_are_flagged_and_never_averaged_silently(options, engine):
             assert statistic()[0, -1] == pytest.approx(wanted)
     with pytest.warns(RuntimeWarning, match="1 of 3 paths failed"):
         summary = summarize_ensemble(exploding(), engine=engine, **options)
-    assert (summary.paths, summary.failures) == (2, 1)
+    assert (summary.paths, summary.survivors) == (range(3), 2)
     assert summary.mean()[0, -1] == pytest.approx(2 / 3)
 
 

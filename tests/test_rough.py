@@ -103,6 +103,18 @@ def test_a_sampled_driver_is_the_same_for_every_path():
     assert_array_equal(ensemble.y[0], ensemble.y[1])
 
 
+def test_a_continuation_with_the_same_seed_draws_afresh():
+    first = solve_dde(RoughDDE(still, Wiener(), 0, 1, (0, 1)), "Heun", 400, 0)
+    second = solve_dde(RoughDDE(still, Wiener(), first, 1, (1, 2)), "Heun", 400, 0)
+    assert abs(np.corrcoef(np.diff(first.y), np.diff(second.y))[0, 1]) < 0.15
+
+
+def test_a_complex_sigma_gives_independent_parts():
+    problem = RoughDDE(lambda t, u, z: -z, Wiener(1 + 2j), 1 + 0j, 1, (0, 2))
+    end = solve_ensemble(problem, "Heun", 20, 0, paths=20_000).y[:, 0, -1]
+    assert_allclose(np.cov(end.real, end.imag), np.diag([4 / 3, 16 / 3]), rtol=0.03, atol=0.06)
+
+
 def test_a_rough_solution_can_be_continued():
     driver = Wiener().sample((0, 3), 300, rng=0)
     whole, first = (

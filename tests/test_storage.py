@@ -194,3 +194,11 @@ def test_a_study_of_format_1_opens():
     study = load(FIXTURES / "v1_convergence_study.npz")
     assert_allclose(study.errors[:, 0], np.e - (1 + 1 / study.N) ** study.N)
     assert study.N.tolist() == [10, 20, 40] and study.orders[0] == pytest.approx(1, abs=0.06)
+
+
+def test_a_summary_of_format_1_opens(tmp_path):
+    # x' = x**2 from 0.1, 1 and -1 over two time units, in which the second path blows up.
+    summary = round_trip(load(FIXTURES / "v1_summary.npz"), tmp_path)
+    assert (summary.paths, summary.survivors) == (range(3), 2) and "path 1" in summary.message
+    assert summary.mean()[0, 0] == pytest.approx((1 / 8 - 1 / 3) / 2)
+    assert summary.std()[0, 0] == pytest.approx((1 / 8 + 1 / 3) / 2)

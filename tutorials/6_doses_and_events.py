@@ -55,8 +55,9 @@ too_low.terminal, too_low.direction = True, -1
 
 sol, doses = solve_dde(DDE(cells, 1.2, 17, (0, END)), events=too_low, rtol=1e-8), []
 while sol.status == 1:
-    doses.append(sol.t[-1])
-    problem = DDE(cells, history=sol, tau=17, t_span=(sol.t[-1], END), y0=sol.y[:, -1] + DOSE)
+    day = sol.t_events[0][-1]
+    doses.append(day)
+    problem = DDE(cells, history=sol, tau=17, t_span=(day, END), y0=sol(day) + DOSE)
     sol = solve_dde(problem, events=too_low, rtol=1e-8)
 print("transfusions on days", np.round(doses, 1))
 

@@ -12,7 +12,8 @@ from .values import FUNCTIONS, apply, cast, elementwise, is_complex, objects, wr
 
 # These only move items, or add and multiply them, which NumPy does for any object.
 _STRUCTURAL = (
-    "append atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross cumprod "
+    "append delete insert pad "
+    "atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross cumprod "
     "cumsum diag diff dot expand_dims flip hstack inner kron moveaxis ndim outer polyval ravel "
     "repeat reshape roll shape size split squeeze stack swapaxes take tensordot tile trace "
     "transpose vstack"
@@ -39,7 +40,10 @@ def _unwrap(item: Any) -> Any:
 
 
 def _structural(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args, **options: wrap(function(*_unwrap(args), **options))
+    def apply_to_objects(*args: Any, **options: Any) -> Any:
+        return wrap(function(*_unwrap(args), **{k: _unwrap(v) for k, v in options.items()}))
+
+    return apply_to_objects
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:

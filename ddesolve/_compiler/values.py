@@ -59,7 +59,9 @@ class Scalar(_Dispatch, Symbol):
     __float__ = __complex__ = _refuse(
         "it needs a plain number: for float(), an array of floats, or a library written in C"
     )
-    __int__ = __index__ = _refuse("it turns a time or a state into an integer")
+    __int__ = __index__ = _refuse(
+        "it turns a time or a state into an integer; math.floor and SampledPath would compile"
+    )
     __str__ = __format__ = _refuse("it prints or formats a time or a state")
     __hash__ = _refuse("it uses a time or a state as a key")
 
@@ -76,7 +78,7 @@ class Scalar(_Dispatch, Symbol):
     def _itself(self) -> Any:
         return self
 
-    item = copy = sum = __pos__ = _itself
+    item = copy = sum = max = min = __pos__ = _itself
 
     def conj(self) -> Any:
         return apply("conjugate", self)
@@ -139,6 +141,13 @@ class Array(_Dispatch, np.ndarray):  # type: ignore[misc]
     @property  # type: ignore[misc]
     def imag(self) -> Any:  # type: ignore[override]
         return elementwise(lambda item: item.imag, self)
+
+    def __setitem__(self, index: Any, items: Any) -> None:
+        if isinstance(index, np.ndarray) and index.dtype == object:  # a recorded mask
+            if np.ndim(items) or index.shape != self.shape:
+                raise refusal("it assigns an array through a mask; numpy.where would compile")
+            index, items = ..., np.where(wrap(index), items, self)
+        super().__setitem__(index, items)
 
     # NumPy's own methods of these names insist on plain numbers.
     mean, var, std, any, all = (_as_method(f) for f in (np.mean, np.var, np.std, np.any, np.all))

@@ -63,6 +63,11 @@ class Equation:
         """This path's delays, with zero in place of functions."""
         return np.array([0.0 if callable(d) else pick(d, path) for d in self.delays])
 
+    def swept_values(self, paths: range) -> np.ndarray:
+        """The values of all sweeps side by side, of shape (len(paths), k)."""
+        parts = [s.values[paths.start : paths.stop].reshape(len(paths), -1) for s in self.sweeps]
+        return np.hstack(parts) if parts else np.empty((len(paths), 0))
+
     def swept_arguments(self, paths: np.ndarray) -> list[np.ndarray]:
         """The packed values of each sweep in `args`, with paths along the last axis."""
         swept = [arg for arg in self.args if isinstance(arg, Sweep)]
@@ -96,16 +101,28 @@ class Equation:
         return unpack(x), delayed, *args
 
     def slope(self, t: Data, x: Data, z: tuple, swept: tuple) -> Data:
-        layout = self.layout
-        if not self.vectorized:
-            value = self.fun(t, *self.user_arguments(x, z, swept))
-            return layout.pack(layout.state(value, self.name))
-        lanes = np.shape(x)[len(layout.packed_shape) :]
-        if not lanes:
-            z, swept = (tuple(map(_one_lane, items)) for items in (z, swept))
-            return self.slope(_one_lane(t), _one_lane(x), z, swept)[..., 0][()]
-        value = self.fun(np.broadcast_to(t, lanes), *self.user_arguments(x, z, swept))
-        return layout.pack(layout.state(value, self.name, lanes))
+        layout, lanes = self.layout, ()
+        if self.vectorized:
+            lanes = np.shape(x)[len(layout.packed_shape) :]
+            if not lanes:
+                z, swept = (tuple(map(_one_lane, items)) for items in (z, swept))
+                return self.slope(_one_lane(t), _one_lane(x), z, swept)[..., 0][()]
+            t = np.broadcast_to(t, lanes)
+        arguments = self.user_arguments(x, z, swept)
+        try:
+            return layout.pack(layout.state(self.fun(t, *arguments), self.name, lanes))
+        except Exception as error:
+            if not _ops.recording():
+                error.add_note(self._describe_call(t, *arguments))
+            raise
+
+    def _describe_call(self, t: Any, x: Any, z: Any, *args: Any) -> str:
+        rows = ", with a row for each delay" if self.several else ""
+        return (
+            f"{self.name} was called with t = {_checks.show(t)}, x = {_checks.show(x)} of shape "
+            f"{np.shape(x)}, and the delayed state z = {_checks.show(z)} of shape "
+            f"{np.shape(z)}{rows}" + (f"; its args were {_checks.show(args)}" if args else "")
+        )
 
     def past(self, t: Data) -> Data:
         """The history, if it is a function."""
@@ -199,7 +216,7 @@ def _history(problem: Any, t0: float) -> History | Sweep:
     if not earlier.start - slack <= t0 <= earlier.end + slack:
         raise ValueError(
             f"the history is a solution from t = {earlier.start:g} to {earlier.end}, but t_span "
-            f"starts at {t0}; start within it, as at history.t[-1]"
+            f"starts at {t0}; start within it"
         )
     return earlier.as_history(t0)
 
@@ -232,6 +249,8 @@ def _driver(problem: DDEProblem, t0: float, t1: float, layout: Layout) -> Driver
                 f"sigma has {np.size(driver.sigma)} entries, but the state has {layout.size}; "
                 "give one number, or one for each component"
             )
+        if np.iscomplexobj(driver.sigma) and not layout.is_complex:
+            raise TypeError(f"sigma is complex, {driver.sigma}; make the history complex too")
         return driver
     if isinstance(driver, SampledPath):
         driver(t1)  # data that end too soon are refused before any step

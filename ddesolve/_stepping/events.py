@@ -72,7 +72,13 @@ class Events:
 
     def _evaluate(self, event: Callable[..., Any], arguments: list[tuple]) -> np.ndarray:
         args = self._equation.args
-        values = _checks.numbers("the values of an event", [event(*a, *args) for a in arguments])
+        results = [event(*a, *args) for a in arguments]
+        if isinstance(results[0], bool | np.bool_):
+            raise TypeError(
+                "an event returned a truth value; return a number that changes sign, "
+                "as x - 1 in place of x > 1"
+            )
+        values = _checks.numbers("the values of an event", results)
         if values.size != len(arguments):
             raise ValueError(
                 f"an event must return one number, got shape {values.shape[1:]}; "

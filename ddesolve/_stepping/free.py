@@ -20,12 +20,14 @@ _OPERATIONS_IN_A_CHUNK = 2_000_000
 _PYTHON_ATTEMPTS_IN_A_CHUNK = 32
 # The steps have collapsed if, over this many attempts, they come this thick.
 _PACE_WINDOW, _MOST_STEPS_IN_A_DELAY, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e10
+_NEGLIGIBLE = 1e-40  # the default atol follows a state down to this size
 _UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
 _ADVICE = {
     "blow-up": "the solution seems to blow up",
     "stiff": "the problem is stiff; use RandomizedImplicitEuler with N, or set max_steps to go on",
-    "rough": "the right-hand side seems rough or singular in time; declare its jumps as "
-    "breakpoints, or use RandomizedEuler or RandomizedRK2 with N, or set max_steps to go on",
+    "rough": "the right-hand side seems rough or singular; declare jumps in time as breakpoints, "
+    "stop at jumps in the state with events, or use RandomizedEuler or RandomizedRK2 with N, "
+    "or set max_steps to go on",
 }
 
 
@@ -57,9 +59,9 @@ class FreeRun(Run):
 
     def _add_control(self) -> None:
         m, steps, layout = self.m, self.setup.steps, self.setup.equation.layout
-        size = float(layout.magnitude(m.rows[0, 0]).max())
+        atol = None
         if isinstance(steps, Adaptive):
-            atol = 1e-3 * steps.rtol * min(size or 1.0, 1.0) if steps.atol is None else steps.atol
+            atol = steps.atol
             vars(m).update(
                 fixed=False, rtol=steps.rtol, h=steps.first_step or 1e-4 * self._unit,
                 max_step=steps.max_step, exponent=-1 / ((self.setup.method.error_order or 0) + 1),
@@ -67,12 +69,13 @@ class FreeRun(Run):
             )  # fmt: skip
         else:  # the tolerances serve the repetition of a step that is longer than a delay
             assert self.plan.grid is not None
-            atol = 1e-11 * size
             vars(m).update(
                 fixed=True, rtol=1e-9, h=self.plan.grid.period / len(self.plan.grid.pattern),
                 max_step=math.inf, exponent=-1.0, precision=1e-8, dip=2.0, max_sweeps=100,
             )  # fmt: skip
-        m.atol = (np.zeros(layout.size) + atol + 1e-300).reshape(1, *layout.shape)
+        m.share_of_peak = 1e-3 * m.rtol if atol is None else 0.0
+        atol = _NEGLIGIBLE * m.share_of_peak if atol is None else atol + 1e-300
+        m.atol = (np.zeros(layout.size) + atol).reshape(1, *layout.shape)
 
     def _add_jumps(self) -> None:
         m, plan = self.m, self.plan
@@ -212,6 +215,6 @@ class FreeRun(Run):
                 return cause or (_UNSETTLED if m.unsettled else NOT_FINITE)
             kind = "stiff" if witness.stiffness() * step > 1 else "rough"
         recent = abs(m.rows[max(m.count - 2000, 0) : m.count + 1, 0])
-        if recent[-1].max() > 1e6 * max(recent[0].max(), m.atol.max() / m.rtol):
+        if recent[-1].max() > 1e6 * recent[: len(recent) // 10 + 1].max() > 0:
             kind = "blow-up"
         return f"the steps have shrunk to {step:.2g} after {m.attempts} attempts: {_ADVICE[kind]}"

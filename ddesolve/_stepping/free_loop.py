@@ -37,6 +37,8 @@ VARIABLES = {
     "aim": math.inf,  # a crossing that the next attempt ends on
     "negative_since": math.inf,
     "error": 0.0,  # in units of the tolerance
+    "peak": 0.0,  # the largest component so far
+    "reach": 0.0,  # the same, with the step that is being tried
     "estimates": True,  # whether the method gave an error
     "rejected": False,  # whether the last attempt was
     "overlaps": False,  # whether the step has read from itself
@@ -125,7 +127,9 @@ class Trial:
         """The root mean square, in units of the tolerance. NaN if `state` is not finite."""
         m, layout = self._m, self._model.layout
         size = np.maximum(layout.magnitude(self._y), layout.magnitude(state))
-        ratio = layout.magnitude(error) / (m.atol[0] + m.rtol * size) + 0.0 * size
+        m.reach = _ops.larger(m.peak, size.max())
+        atol = m.atol[0] + m.share_of_peak * _ops.smaller(m.reach, 1.0)
+        ratio = layout.magnitude(error) / (atol + m.rtol * size) + 0.0 * size
         return np.sqrt((ratio * ratio).sum() / layout.size)
 
     def slope(self, c: Data, x: Data, z: tuple | None) -> Data:
@@ -210,7 +214,10 @@ class _Controller:
         m.attempts, m.aim = m.attempts + 1, math.inf
         if self._is_variable:
             _ops.when((m.error < math.inf) & (m.end - m.start > 4 * m.slack), self._aim_at_crossing)
-        _ops.when(m.aim == math.inf, lambda: _ops.branch(m.error <= 1, self._accept, self._reject))
+        # The step that first leaves zero has no size to go by, so the shortest one is taken.
+        is_first = (m.peak == 0) & (m.end - m.start < 1e3 * m.slack) & (m.error < math.inf)
+        is_good = (m.error <= 1) | (is_first & _ops.negate(m.unsettled))
+        _ops.when(m.aim == math.inf, lambda: _ops.branch(is_good, self._accept, self._reject))
 
     def _planned_end(self) -> Data:
         m, start = self._m, self._m.knots[self._m.count]
@@ -260,7 +267,7 @@ class _Controller:
         m.has_first = m.has_next & _ops.negate(m.at_jump | m.to_jump)
         m.slopes[0] = m.slopes[1]
         _ops.branch(m.fixed, self._pass_node, self._adapt)
-        m.count, m.taken, m.rejected = m.count + 1, m.taken + 1, False
+        m.count, m.taken, m.rejected, m.peak = m.count + 1, m.taken + 1, False, m.reach
 
     def _pass_node(self) -> None:
         m = self._m

@@ -101,7 +101,8 @@ class Job:
         _memory.check(
             paths_kept * self.bytes_kept() + lanes_in_use * self.bytes_in_use() + nodes,
             "this solve" if self.alone else "this ensemble",
-            "ask for fewer times with t_eval, or keep only statistics with summarize_ensemble",
+            "ask for fewer times with t_eval, keep only statistics with summarize_ensemble, or "
+            "take longer steps, which h allows even if a delay is tiny",
         )
 
     def run(self, paths: range, monitor: Monitor, events: Events | None = None) -> Ensemble:
@@ -165,6 +166,7 @@ class Job:
             run.evaluations, self.setup.engine.name, repr(self.setup.method), self.setup.key,
             {run.paths[lane]: failure for lane, failure in run.failures.items()},
             np.full(len(run.paths), np.nan if tau is None else tau),
+            self.setup.equation.swept_values(run.paths),
             self.shared, None if bundle is None else [bundle],
         )  # fmt: skip
 

@@ -16,6 +16,7 @@ from .model import Engine, python_model
 from .plan import Plan, make_plan, read_steps
 from .run import Setup
 
+_EVEN_TIMES = 1001
 _LEAST_STEPS_TO_COMPILE = 500  # fewer take no longer in Python than compiling does
 
 
@@ -34,7 +35,7 @@ def make_job(
     )
     job = Job(setup, plan, times, times is None or bool(dense_output), alone)
     if times is None and not alone and not job.shares_nodes:
-        return attrs.evolve(job, times=_nodes_of_first_path(job))
+        return attrs.evolve(job, times=_common_times(job))
     return job
 
 
@@ -80,7 +81,12 @@ def _first_step(equation: Equation, method: Method, python: Engine) -> None:
     Job(setup, make_plan(short, method, steps, 0), None, True, True).run(range(1), lambda _: None)
 
 
-def _nodes_of_first_path(job: Job) -> np.ndarray:
+def _common_times(job: Job) -> np.ndarray:
+    """The output times of paths that need not share their nodes."""
+    equation = job.setup.equation
+    if job.sweeps_delay or (equation.sweeps and job.plan.grid is None):
+        return np.linspace(equation.t0, equation.t1, _EVEN_TIMES)
     nodes = attrs.evolve(job, alone=True).run(range(1), lambda _: None).t
-    t1 = job.setup.equation.t1
-    return np.append(nodes[:-1], np.linspace(nodes[-1], t1, 1 if nodes[-1] == t1 else 101))
+    if nodes[-1] == equation.t1:
+        return nodes
+    return np.append(nodes[:-1], np.linspace(nodes[-1], equation.t1, _EVEN_TIMES))

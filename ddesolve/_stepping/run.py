@@ -12,6 +12,7 @@ import numpy as np
 from .. import _random
 from .._pieces import Pieces
 from .._random import RandomKey
+from .._trajectory import Trajectory
 from ..ensemble import Failure
 from ..methods import Method
 from ..paths import _Process
@@ -39,6 +40,12 @@ class Setup:
     steps: Fixed | Adaptive
     key: RandomKey
     engine: Engine
+
+    @property
+    def stream(self) -> RandomKey:
+        """The key from which the paths' seeds follow."""
+        is_continued = isinstance(self.equation.history, Trajectory)
+        return _random.restarted(self.key, self.equation.t0) if is_continued else self.key
 
 
 class Run(ABC):
@@ -109,7 +116,7 @@ class Run(ABC):
         self._add("constant", equation.layout.pack(constants)[None])
         self._add("evaluations", np.zeros((1, self._lanes)))
         if self.setup.method.draws:
-            self._add("seeds", _random.step_seeds(self.setup.key, indices)[None])
+            self._add("seeds", _random.step_seeds(self.setup.stream, indices)[None])
         for i, values in enumerate(equation.swept_arguments(indices)):
             self._add(f"swept{i}", values[None])
         if isinstance(equation.driver, _Process) and self.plan.noise_knots is not None:
@@ -118,8 +125,8 @@ class Run(ABC):
     def _add_noise(self, process: _Process, knots: np.ndarray) -> None:
         layout, count = self.setup.equation.layout, len(knots) - 1
         step = float(knots[-1] - knots[0]) / count
-        seeds = _random.driver_seeds(self.setup.key, self._indices)
+        seeds = _random.driver_seeds(self.setup.stream, self._indices)
         rows = process._draw(seeds, count, layout.shape, step)[:, None]
         self.noise = Pieces(knots, rows[..., : len(self.paths)], step)
-        self._add("noise", np.stack([rows, 0 * rows], axis=2) if layout.is_complex else rows)
+        self._add("noise", np.stack([rows.real, rows.imag], axis=2) if layout.is_complex else rows)
         self.m.noise_step, self.m.noise_count = step, float(count)

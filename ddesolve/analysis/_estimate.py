@@ -54,7 +54,7 @@ def estimate_error(
     Parameters
     ----------
     problem, method, N, rng, mesh, workers, engine, progress
-        As for `~ddesolve.solve_ensemble`.
+        As for `~ddesolve.solve_ensemble`. If no delay is constant, `N` divides the whole span.
     paths, p
         As for `convergence_study`.
 

@@ -93,14 +93,13 @@ class ConvergenceStudy:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
-        record = {field.alias: getattr(self, field.name) for field in attrs.fields(type(self))}
-        record |= {"key": np.uint64(self.key.value), "caveats": list(self.caveats)}
+        record = _archive.fields(self) | {"caveats": list(self.caveats)}
         derived = {"errors": self.errors, "orders": self.orders}  # for readers with NumPy alone
         _archive.write(path, "convergence_study", record | derived)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "ConvergenceStudy":
-        record |= {"key": RandomKey(record["key"]), "caveats": tuple(record["caveats"])}
+        record |= {"caveats": tuple(record["caveats"])}
         return cls(**{field.alias: record[field.alias] for field in attrs.fields(cls)})
 
     def __repr__(self) -> str:

@@ -1,0 +1,40 @@
+"""Checks that an ensemble comes from the call that is to extend it."""
+
+import numpy as np
+
+from ..ensemble import Ensemble
+from .job import Job
+
+_SOLVED_AGAIN = 4  # paths, at each end
+
+
+def remaining_paths(job: Job, earlier: Ensemble, wanted: range) -> range:
+    """The paths that `earlier` lacks."""
+    if earlier.paths.start != wanted.start or earlier.paths.stop > wanted.stop:
+        raise ValueError(
+            f"paths is the total, which must include the {len(earlier)} of extend, "
+            f"got {len(wanted)}"
+        )
+    if not np.array_equal(job.setup.equation.swept_values(earlier.paths), earlier._swept):
+        raise ValueError("extend was solved with other swept values; add new ones after them")
+    for part in {earlier.paths[:_SOLVED_AGAIN], earlier.paths[-_SOLVED_AGAIN:]}:
+        difference = _difference(job.run(part, lambda _: None), earlier)
+        if difference is not None:
+            raise ValueError(f"extend was solved with {difference}; repeat the call that made it")
+    return wanted[len(earlier) :]
+
+
+def _difference(again: Ensemble, earlier: Ensemble) -> str | None:
+    if again.key != earlier.key:
+        return "another rng"
+    if again.method != earlier.method:
+        return "another method"
+    if not np.array_equal(again.t, earlier.t):
+        return "other output times"
+    if (again._bundles is None) != (earlier._bundles is None):
+        return "another dense_output"
+    y = earlier.y[again.paths.start - earlier.paths.start :][: len(again)]
+    tolerance = 1e-9 * abs(np.nan_to_num(y)).max(initial=0)
+    if y.shape != again.y.shape or not np.allclose(y, again.y, 0, tolerance, equal_nan=True):
+        return "another problem or steps"
+    return None
