@@ -126,6 +126,16 @@ class Pieces:
         rows[-2], rows[-1, 0] = fit_row(values), self(t)
         return Pieces(knots, rows)
 
+    def plus(self, lines: "Pieces", offset: np.ndarray) -> "Pieces":
+        """The sum with continuous linear pieces, less `offset`, on the knots of both."""
+        inside = (lines.knots > self.knots[0]) & (lines.knots < self.knots[-1])
+        knots = np.union1d(self.knots, lines.knots[inside])
+        times = knots + np.diff(knots, append=knots[-1]) * fitting_fractions(self.degree)[:, None]
+        values = self.sample(times.ravel())
+        values = values + lines.sample(times.ravel()).reshape(values.shape) - offset
+        rows = fit_row(values.reshape(*times.shape, *values.shape[1:]))
+        return Pieces(knots, np.ascontiguousarray(rows.swapaxes(0, 1)))
+
     def then(self, later: "Pieces") -> "Pieces":
         """These pieces followed by `later`, with a jump between them."""
         degree = max(self.degree, later.degree)

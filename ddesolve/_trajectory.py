@@ -47,6 +47,14 @@ class Driver:
     def _value_at_start(self) -> Any:
         return history_at(self.function, np.float64(self.start), self.layout, "driver")
 
+    @property
+    def lines(self) -> Pieces | None:
+        """The function as continuous linear pieces, if it is such."""
+        table: Any = getattr(self.function, "_table", self.function)  # that of a SampledPath
+        pieces = table.pieces if isinstance(table, Table) else table
+        is_linear = isinstance(pieces, Pieces) and pieces.degree == 1
+        return pieces if is_linear and np.diff(pieces.knots).all() else None
+
     def __call__(self, t: Data) -> Data:
         value = history_at(self.function, _ops.larger(t, self.start), self.layout, "driver")
         return value - self.origin
@@ -97,9 +105,12 @@ class Trajectory:
 
     def as_history(self, end: float) -> "Trajectory":
         """The part up to `end`, merged with earlier parts, so that look-ups stay flat."""
-        pieces, earlier = self.pieces.until(end), self.history
-        cut = attrs.evolve(self, pieces=pieces, jumps=self.jumps[self.jumps[:, 0] <= end])
-        if not isinstance(earlier, Trajectory) or self.driver or earlier.driver:
+        pieces, earlier, driver = self.pieces.until(end), self.history, self.driver
+        if driver is not None and (lines := driver.lines) is not None:
+            pieces, driver = pieces.plus(lines, driver.origin), None
+        jumps = self.jumps[self.jumps[:, 0] <= end]
+        cut = attrs.evolve(self, pieces=pieces, driver=driver, jumps=jumps)
+        if not isinstance(earlier, Trajectory) or driver or earlier.driver:
             return cut
         return attrs.evolve(
             cut,

@@ -17,8 +17,8 @@ __all__ = ["DDE", "DDEProblem", "RoughDDE", "Sweep"]
 class Sweep:
     """One value for each path of an ensemble.
 
-    It may stand for a whole item of ``args``, a constant ``history``, ``y0`` or a delay. Several sweeps
-    in one problem advance together, so they have the same length.
+    It may stand for a whole item of ``args``, a constant ``history``, ``y0`` or a delay. Several
+    sweeps in one problem advance together, so they have the same length.
 
     Parameters
     ----------
@@ -215,7 +215,8 @@ class DDE(_FromFunctions):
         Times where `fun` or the history jumps. Those out of reach are ignored.
     vectorized : bool, optional
         Whether `fun` accepts many paths at once, along a last axis of `t`, `x` and `z`. It then
-        always gets that axis, and must not sum or average over it. This speeds up ensembles that cannot be compiled.
+        always gets that axis, and must not sum or average over it. This speeds up ensembles that
+        cannot be compiled.
 
     See Also
     --------

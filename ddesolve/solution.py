@@ -103,6 +103,10 @@ class Solution(ABC):
         """
         return plotting.plot_curves(ax, *self._curve(), style)
 
+    @property
+    def _nodes(self) -> np.ndarray:
+        return self.t
+
     def _curve(self) -> tuple[np.ndarray, np.ndarray]:
         return self.t, self.y
 
@@ -203,8 +207,7 @@ class DDESolution(Solution):
         path = self._dense("for segments")
         if self.tau is None:
             raise ValueError("segments need a constant, positive delay; call the solution instead")
-        length = path.end - path.start - _checks.rounding(path.start, path.end)
-        return _Segments(self, max(math.ceil(length / self.tau), 1))
+        return _Segments(self, count_segments(path.start, path.end, self.tau))
 
     def segment(self, j: int) -> Segment:
         count, path = len(self.segments), self._dense("for segments")
@@ -240,6 +243,10 @@ class DDESolution(Solution):
         ending = "" if self.status == 0 else f" {self.message}"
         return f"<Solution by {self.method}: {span}y {self.y.shape}, {self.engine}.{ending}>"
 
+    @property
+    def _nodes(self) -> np.ndarray:
+        return self._dense("for its nodes").pieces.knots
+
     def _dense(self, purpose: str) -> Trajectory:
         if self._trajectory is None:
             raise ValueError(
@@ -260,6 +267,11 @@ class DDESolution(Solution):
             return self.t, self.y
         t = np.union1d(self.t, np.linspace(self.t[:-1], self.t[1:], 8, endpoint=False))
         return t, self(t)
+
+
+def count_segments(start: float, end: float, tau: float) -> int:
+    """How many segments a span has. Rounding makes no sliver of another."""
+    return max(math.ceil((end - start - _checks.rounding(start, end)) / tau), 1)
 
 
 def _columns(values: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:

@@ -229,6 +229,8 @@ def _prepare(
     equation = read_problem(problem)
     wanted, workers = _read_paths(paths, equation), read_workers(workers)
     job = make_job(equation, method, rng, alone=False, t_eval=t_eval, N=N, **_OPTIONS | options)
+    if workers != 1:
+        job.check_shareable()
     return job, wanted, workers
 
 

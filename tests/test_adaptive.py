@@ -134,8 +134,8 @@ def test_a_delay_that_starts_negative_is_refused():
     ("fun", "advice"),
     [
         (lambda t, x, z: -1e7 * (x - np.cos(t)) + z, "stiff; use RandomizedImplicitEuler"),
-        (lambda t, x, z: 1e3 * np.sign(np.sin(1e7 * t)) - z, "rough .* RandomizedEuler"),
-        (lambda t, x, z: singular_weight(t - 0.3, 1.5) * z, "singular .* RandomizedEuler"),
+        (lambda t, x, z: 1e3 * np.sign(np.sin(1e7 * t)) - z, "rough.* RandomizedEuler"),
+        (lambda t, x, z: singular_weight(t - 0.3, 1.5) * z, "singular.* RandomizedEuler"),
         (lambda t, x, z: x**2, "blow up"),
     ],
 )
@@ -217,6 +217,24 @@ def test_what_fails_after_a_terminal_event_does_not_matter(engine):
         problem, events=event(lambda t, x, z: x - 10, terminal=True), rtol=1e-8, engine=engine
     )
     assert sol.status == 1 and sol.t[-1] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("options", [{"method": "Euler", "N": 300}, {"max_step": 0.05}])
+def test_a_terminal_event_may_guard_a_domain(options, engine):
+    guard = event(lambda t, x, z: math.log(x / 0.1), terminal=True)
+    problem = DDE(lambda t, x, z: 0 * math.log(x) - 1, 1, 1, (0, 3))
+    assert solve_dde(problem, events=guard, engine=engine, **options).t[-1] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("rate", np.linspace(0.1, 0.3, 15))
+def test_the_rounding_of_large_states_does_not_fire_an_event_again(rate):
+    gap = event(lambda t, x, z: x[0] - x[1] - 0.3, terminal=True)
+    fun = lambda t, x, z: [rate, 0.01 * np.sin(t)]
+    first = solve_dde(DDE(fun, [1e8, 1e8], 1, (0, 20)), events=gap)
+    assert (first.status, solve_dde(DDE(fun, first, 1, (first.t[-1], 20)), events=gap).status) == (
+        1,
+        0,
+    )
 
 
 def test_restarting_at_an_event_does_not_fire_it_again():

@@ -79,6 +79,12 @@ def test_errors_between_the_nodes_see_the_dense_output():
     )
 
 
+@pytest.mark.parametrize("t_eval", [[0.5, 1.5], [0, 2]])
+def test_output_times_do_not_change_a_measured_error(t_eval):
+    sol = solve_dde(GROWTH, "Euler", 10, t_eval=t_eval, dense_output=True)
+    assert_allclose(measure_error(sol, np.exp).by_segment, np.exp([1, 2]) - [1.1**10, 1.1**20])
+
+
 def test_eulers_errors_and_order_match_their_closed_form():
     N = np.array([100, 200, 400])
     result = study(GROWTH, "Euler", N, reference=np.exp)

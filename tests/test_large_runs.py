@@ -72,6 +72,14 @@ def test_an_exception_comes_back_from_a_worker():
         )
 
 
+def test_workers_do_not_share_a_generator_in_fun():
+    rng = np.random.default_rng(0)
+    problem = DDE(lambda t, x, z: rng.normal() - z, 1, 1, (0, 2))
+    with pytest.raises(ValueError, match="draws its own random numbers"):
+        solve_ensemble(problem, "Euler", 10, paths=64, workers=2)
+    assert len(set(solve_ensemble(problem, "Euler", 10, paths=64).y[:, 0, -1])) == 64
+
+
 @pytest.mark.parametrize("workers", [0, -2, 1.5, "all"])
 def test_bad_workers_are_refused(workers):
     with pytest.raises((TypeError, ValueError), match="workers must be"):

@@ -123,6 +123,13 @@ def test_fixed_steps_may_be_longer_than_the_delay(method, error, engine):
     assert_allclose(sol.y[0], np.exp(k * sol.t), atol=error)
 
 
+@pytest.mark.parametrize("method", ["Euler", "RandomizedEuler", "RK4"])
+def test_a_delayed_time_may_slide_along_a_jump(method):
+    # From t = 1 on, the delayed time t - x stays at the jump, so x = t.
+    problem = DDE(lambda t, x, z: 3 * z, 0, lambda t, x: x, (0, 3), y0=1)
+    assert solve_dde(problem, method, h=0.01, rng=0).y[0, -1] == pytest.approx(3, abs=0.03)
+
+
 def test_a_step_that_cannot_agree_with_itself_is_reported():
     problem = DDE(lambda t, x, z: -100 * z, 1, 1e-6, (0, 2))
     with pytest.warns(RuntimeWarning, match="does not settle; take shorter steps"):

@@ -68,6 +68,14 @@ def test_a_loaded_solution_is_continued_with_its_jumps(tmp_path):
     assert sol.y[0, -1] == pytest.approx(0, abs=1e-13) and 1.5 in sol.t
 
 
+def test_hundreds_of_noisy_continuations_can_be_saved(tmp_path):
+    sol, values = 1.0, []
+    for start in np.arange(400) / 4:
+        sol = solve_dde(RoughDDE(lag, Wiener(), sol, 1, (start, start + 0.25)), "RK4", 8, 0)
+        values.append(sol(start + 0.1)[0])
+    assert_allclose(round_trip(sol, tmp_path)(np.arange(400) / 4 + 0.1)[0], values, atol=1e-11)
+
+
 def test_a_loaded_history_reaches_as_far_as_the_delay_did(tmp_path):
     sol = round_trip(solve_dde(DDE(lag, np.cos, lambda t, x: 2 + t / 2, (0, 1))), tmp_path)
     assert sol(-2) == pytest.approx(np.cos(2))

@@ -100,10 +100,8 @@ def _capture(
     probes: Sequence[tuple],
     opaque: bool,
 ) -> Capture:
-    if surroundings.has_iterator:
-        raise NotCompilable("it is not pure: it uses an iterator")
-    if any("type" in code.co_names for code in surroundings.codes):
-        raise NotCompilable("it inspects types")
+    if (objection := surroundings.objection) is not None:
+        raise NotCompilable(objection)
     # A plain call comes first, so that no hidden cache is filled with stand-ins.
     expected = [] if opaque else [_try(function, probes[0])]
     _check_unchanged(surroundings, pristine)
@@ -169,7 +167,7 @@ def _record(
 
 def _check_unchanged(surroundings: Surroundings, snapshot: list[Any]) -> None:
     if surroundings.changed_since(snapshot):
-        raise NotCompilable("it is not pure: it changes a variable or draws random numbers")
+        raise NotCompilable("it is not pure: it changes a variable")
 
 
 def _check_equal(first: Capture, second: Capture) -> None:

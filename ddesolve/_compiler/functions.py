@@ -8,7 +8,17 @@ import numpy as np
 from .. import _ops
 from .rules import select
 from .tape import refusal
-from .values import FUNCTIONS, apply, cast, elementwise, is_complex, objects, wrap
+from .values import (
+    FUNCTIONS,
+    apply,
+    cast,
+    elementwise,
+    holds_symbols,
+    is_complex,
+    objects,
+    plain,
+    wrap,
+)
 
 # These only move items, or add and multiply them, which NumPy does for any object.
 _STRUCTURAL = (
@@ -22,15 +32,6 @@ _REDUCTIONS: dict[Any, np.ufunc] = {
     np.sum: np.add, np.prod: np.multiply, np.max: np.maximum, np.amax: np.maximum,
     np.min: np.minimum, np.amin: np.minimum, np.any: np.logical_or, np.all: np.logical_and,
 }  # fmt: skip
-
-
-def holds_symbols(item: Any) -> bool:
-    """Whether `item` is, or contains, something recorded."""
-    if isinstance(item, np.ndarray):
-        return item.dtype == object
-    if isinstance(item, list | tuple):
-        return any(map(holds_symbols, item))
-    return isinstance(item, _ops.Symbol)
 
 
 def _unwrap(item: Any) -> Any:
@@ -48,13 +49,15 @@ def _structural(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     def reduce(array: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-        array = wrap(objects(array))
-        return ufunc.reduce(array, axis=axis, keepdims=keepdims) if np.ndim(array) else array
+        array = objects(array)
+        return ufunc.reduce(
+            wrap(array if array.ndim else array[None]), axis=axis, keepdims=keepdims
+        )
 
     return reduce
 
 
-def filled(shape: Any, fill: Any, dtype: Any = None) -> Any:
+def _filled(shape: Any, fill: Any, dtype: Any = None) -> Any:
     """`numpy.full`, with room for recorded values."""
     result = np.empty(shape, dtype=object)
     result[...] = objects(fill)
@@ -62,7 +65,7 @@ def filled(shape: Any, fill: Any, dtype: Any = None) -> Any:
 
 
 def _like(fill: float) -> Callable[..., Any]:
-    return lambda array, dtype=None: filled(np.shape(array), fill, dtype)
+    return lambda array, dtype=None: _filled(np.shape(array), fill, dtype)
 
 
 def _mean(array: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
@@ -102,6 +105,7 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
+    xp, fp = plain([xp, fp])
     if holds_symbols([xp, fp]) or period is not None:
         raise refusal("it calls numpy.interp with a period, or with a table that varies")
     xp, fp = np.asarray(xp, dtype=float), np.asarray(fp)
@@ -167,6 +171,6 @@ FUNCTIONS.update(
         np.zeros_like: _like(0.0),
         np.empty_like: _like(0.0),
         np.ones_like: _like(1.0),
-        np.full_like: lambda array, fill, dtype=None: filled(np.shape(array), fill, dtype),
+        np.full_like: lambda array, fill, dtype=None: _filled(np.shape(array), fill, dtype),
     }
 )

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from .._ops import current, recording
-from .functions import filled, holds_symbols
+from . import functions  # noqa: F401  (teaches the stand-ins NumPy's functions)
 from .rules import C_FUNCTIONS, select
 from .surroundings import Variable
-from .values import Array, Complex, Value, apply, cast, lift
+from .values import Array, Complex, Value, apply, cast, fillable, holds_symbols, lift
 
 _MATH = {c_name: name for name, c_name in C_FUNCTIONS.items()} | {
     name: name
@@ -44,6 +44,8 @@ def _math_function(original: Callable[..., Any], name: str) -> Callable[..., Any
             return original(*args)
         if name == "log" and len(args) == 2:
             return function(args[0]) / function(args[1])
+        if name == "hypot" and len(args) != 2:
+            return reduce(function, args, 0.0)
         result = apply(name, *args)
         if not name.startswith("is"):
             current.recorder.faults.append(_raises_in_python(name, result, [*map(lift, args)]))
@@ -70,19 +72,20 @@ def _extreme(original: Callable[..., Any], beats: str) -> Callable[..., Any]:
     return function
 
 
-def _constructor(original: Callable[..., Any], fill: float) -> Callable[..., Any]:
-    def function(shape: Any, dtype: Any = float, *args: Any, **options: Any) -> Any:
-        if recording() and not args and not options and np.dtype(dtype) in (float, complex):
-            return filled(shape, fill)
-        return original(shape, dtype, *args, **options)
+def _constructor(original: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args, **options: fillable(original(*args, **options))
 
-    return function
+
+def _empty(*args: Any, **options: Any) -> Any:
+    """What happened to lie in memory must not count as a difference between two records."""
+    return fillable(np.zeros(*args, **options))
 
 
 def _converter(original: Callable[..., Any]) -> Callable[..., Any]:
     def function(items: Any, dtype: Any = None, *args: Any, **options: Any) -> Any:
         if not recording() or not holds_symbols(items):
-            return original(items, dtype, *args, **options)
+            array = original(items, dtype, *args, **options)
+            return array if array is items else fillable(array)
         array = original(items, object, *args, **options).view(Array)
         return array if dtype is None else cast(array, dtype)
 
@@ -104,12 +107,12 @@ _REPLACEMENTS: dict[ModuleType, dict[str, Any]] = {
     math: {name: _math_function(getattr(math, name), ufunc) for name, ufunc in _MATH.items()},
     cmath: {
         name: _cmath_function(getattr(cmath, name), name)
-        for name in ("exp", "sqrt", "sin", "cos", "sinh", "cosh", "tanh")
-    },
+        for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh")
+    }
+    | {"phase": lambda z: np.angle(z) if isinstance(z, Value | Complex) else cmath.phase(z)},
     np: {
-        "zeros": _constructor(np.zeros, 0.0),
-        "empty": _constructor(np.empty, 0.0),
-        "ones": _constructor(np.ones, 1.0),
+        **{name: _constructor(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")},
+        "empty": _empty,
         "array": _converter(np.array),
         "asarray": _converter(np.asarray),
     },

@@ -1,9 +1,9 @@
 """Finds the variables that a function can reach, to see whether calling it changes them."""
 
 import copy
+import dis
 import functools
 import operator
-import pickle
 import random
 import sys
 from collections import deque
@@ -55,16 +55,29 @@ class Surroundings:
     def __init__(self, roots: Iterable[Any]) -> None:
         self.codes: list[CodeType] = []
         self.variables: list[Variable] = []
-        self.has_iterator = False
+        self._has_iterator = self._has_generator = False
         #: For each piece of state: how to read it, to write it, and to compare two readings.
         self._state: list[tuple[Callable[[], Any], Callable[[Any], Any], Callable[..., Any]]] = []
         self._names = {"__call__", "__getitem__"}
         self._seen: dict[int, Any] = {}
         self._holders: list[tuple[Any, set[str]]] = []
         self._walk(deque(roots))
-        if self._names & {"random", "rvs"}:
-            self._watch_generator(random)
-            self._watch_generator(np.random)
+
+    @property
+    def draws(self) -> bool:
+        """Whether random numbers may be drawn. Trial calls could miss a rare draw."""
+        return self._has_generator or not self._names.isdisjoint(("random", "rvs", "default_rng"))
+
+    @property
+    def objection(self) -> str | None:
+        """What rules out a recording, as far as the code shows it."""
+        if self.draws:
+            return "it is not pure: it draws random numbers"
+        if self._has_iterator:
+            return "it is not pure: it uses an iterator"
+        if "FloatingPointError" in self._names:
+            return "it catches NumPy's floating-point errors"
+        return "it inspects types" if any(map(_calls_type, self.codes)) else None
 
     def snapshot(self) -> list[Any]:
         """The present state."""
@@ -93,20 +106,21 @@ class Surroundings:
         if isinstance(item, FunctionType):
             return () if _is_library(item.__module__) else list(self._visit_function(item))
         if isinstance(item, MethodType | BuiltinFunctionType):
+            self._names.add(item.__name__)
             return [item.__self__, getattr(item, "__func__", None)]
         if isinstance(item, functools.partial):
             return [item.func, item.args, item.keywords]
         if isinstance(item, property | staticmethod | classmethod):
             return [getattr(item, "fget", None), getattr(item, "__func__", None)]
         if isinstance(item, np.random.Generator | np.random.RandomState | random.Random):
-            self._watch_generator(item)
+            self._has_generator = True
         elif isinstance(item, np.ndarray):
             if item.size <= _MAX_WATCHED_SIZE and item.flags.writeable:
                 self._state.append((item.copy, functools.partial(np.copyto, item), _same_bytes))
         elif isinstance(item, tuple | list | dict | set | deque):
             return self._visit_container(item)
         elif isinstance(item, Iterator):
-            self.has_iterator = True
+            self._has_iterator = True
         else:
             return self._visit_object(item)
         return ()
@@ -176,15 +190,10 @@ class Surroundings:
         self._state.append((read, functools.partial(setattr, holder, name), operator.is_))
         return read()
 
-    def _watch_generator(self, generator: Any) -> None:
-        if isinstance(generator, np.random.Generator):
-            bits = generator.bit_generator
-            read, write = (lambda: bits.state), functools.partial(setattr, bits, "state")
-        elif hasattr(generator, "get_state"):
-            read, write = generator.get_state, generator.set_state
-        else:
-            read, write = generator.getstate, generator.setstate
-        self._state.append((read, write, lambda a, b: pickle.dumps(a) == pickle.dumps(b)))
+
+def _calls_type(code: CodeType) -> bool:
+    instructions = dis.get_instructions(code) if "type" in code.co_names else ()
+    return any(i.opname == "LOAD_GLOBAL" and i.argval == "type" for i in instructions)
 
 
 def _is_library(module: str | None) -> bool:

@@ -15,6 +15,8 @@ REAL_RULES: dict[str, Callable[..., Any]] = {}
 COMPLEX_RULES: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
 
+_LARGEST_FILLABLE = 4096
+
 
 class _Dispatch:
     """Takes over NumPy's ufuncs and functions."""
@@ -22,6 +24,8 @@ class _Dispatch:
     __slots__ = ()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+        if method != "at" and _are_constant(self, args, options):
+            return _compute(getattr(ufunc, method), args, options)
         out = options.pop("out", None)
         if method == "__call__" and not options:
             result = apply(ufunc.__name__, *args)
@@ -38,9 +42,27 @@ class _Dispatch:
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function not in FUNCTIONS:
-            raise refusal(f"it calls {function.__module__}.{function.__name__}")
-        return FUNCTIONS[function](*args, **options)
+        if function in FUNCTIONS and current.recorder is not None:
+            return FUNCTIONS[function](*args, **options)
+        if _are_constant(self, args, options):
+            return _compute(function, args, options)
+        raise refusal(f"it calls {function.__module__}.{function.__name__}")
+
+
+def _are_constant(first: _Dispatch, args: tuple, options: dict[str, Any]) -> bool:
+    return type(first) is Array and not holds_symbols([plain(args), *options.values()])
+
+
+def _compute(function: Callable[..., Any], args: tuple, options: dict[str, Any]) -> Any:
+    """Let NumPy work on copies of arrays that hold nothing recorded, such as a cached one."""
+    result = function(*plain(args), **options)
+    if (
+        current.recorder is not None
+        and isinstance(result, np.ndarray)
+        and not result.flags.writeable
+    ):
+        raise refusal(f"it calls {function.__name__}")  # a view of a copy would not follow changes
+    return fillable(result)
 
 
 def _refuse(cause: str) -> Callable[..., NoReturn]:
@@ -68,6 +90,8 @@ class Scalar(_Dispatch, Symbol):
     def __getattr__(self, name: str) -> Any:
         if name in REAL_RULES:  # NumPy's loops over plain object arrays call methods by name
             return lambda *others: apply(name, self, *others)
+        if name == "dtype":
+            return np.dtype(self.__class__)
         if not name.startswith("_") and hasattr(np.float64, name):
             raise refusal(f"it uses the attribute {name!r} of a number")
         raise AttributeError(name)
@@ -142,8 +166,16 @@ class Array(_Dispatch, np.ndarray):  # type: ignore[misc]
     def imag(self) -> Any:  # type: ignore[override]
         return elementwise(lambda item: item.imag, self)
 
+    @property  # type: ignore[misc]
+    def dtype(self) -> Any:  # type: ignore[override]
+        """What the user's code would see without the recording."""
+        items = list(self.flat)
+        if items and all(kind_of(item) == BOOL for item in items):
+            return np.dtype(bool)
+        return np.dtype(complex if any(map(is_complex, items)) else float)
+
     def __setitem__(self, index: Any, items: Any) -> None:
-        if isinstance(index, np.ndarray) and index.dtype == object:  # a recorded mask
+        if isinstance(index, np.ndarray) and holds_symbols(index):  # a recorded mask
             if np.ndim(items) or index.shape != self.shape:
                 raise refusal("it assigns an array through a mask; numpy.where would compile")
             index, items = ..., np.where(wrap(index), items, self)
@@ -205,9 +237,36 @@ def objects(item: Any) -> np.ndarray:
 
 def wrap(item: Any) -> Any:
     """Make the arrays of objects in a result take part in the recording."""
-    if isinstance(item, np.ndarray) and item.dtype == object:
+    if isinstance(item, np.ndarray) and holds_symbols(item):
         return item.view(Array) if item.ndim else item[()]
     return type(item)(map(wrap, item)) if type(item) in (list, tuple) else item
+
+
+def holds_symbols(item: Any) -> bool:
+    """Whether `item` is, or may contain, something recorded."""
+    if isinstance(item, np.ndarray):
+        return type(item) is Array or item.dtype == object
+    if isinstance(item, list | tuple):
+        return any(map(holds_symbols, item))
+    return isinstance(item, Symbol)
+
+
+def plain(item: Any) -> Any:
+    """`item`, with ordinary arrays in place of those that hold nothing recorded."""
+    if type(item) in (list, tuple):
+        return type(item)(map(plain, item))
+    if type(item) is Array and not any(isinstance(entry, Symbol) for entry in item.flat):
+        item = np.array(item.tolist())
+        item.flags.writeable = False  # a change to this copy would be lost
+    return item
+
+
+def fillable(item: Any) -> Any:
+    """While recording, a small new array of floats gets room for recorded values."""
+    is_small = type(item) is np.ndarray and item.ndim and item.size <= _LARGEST_FILLABLE
+    if is_small and current.recorder is not None and item.dtype in (float, complex):
+        return item.astype(object).view(Array)
+    return item
 
 
 def elementwise(function: Callable[..., Any], *args: Any) -> Any:
@@ -222,6 +281,8 @@ def cast(item: Any, dtype: Any) -> Any:
         return elementwise(lift, item)
     if dtype == np.complex128:
         return elementwise(lambda number: Complex(number.real, number.imag), item)
+    if dtype.kind in "bi" and all(kind_of(entry) == BOOL for entry in objects(item).flat):
+        return elementwise(truth if dtype.kind == "b" else lift, item)
     if dtype.kind == "O":
         return wrap(objects(item).copy())
     raise refusal(f"it converts a time or a state to {dtype}")
@@ -250,6 +311,8 @@ def _reduce(name: str, array: Any, axis: Any = 0, keepdims: bool = False, **opti
     array = objects(array)
     if name in ("add", "multiply"):  # sums count truth values, where + would "or" them
         array = objects(elementwise(lambda item: item if is_complex(item) else lift(item), array))
+    if name.startswith("logical"):
+        array = objects(elementwise(truth, array))
     if axis is None and not keepdims:
         return reduce(lambda a, b: apply(name, a, b), array.flat)
     pairwise = np.frompyfunc(lambda a, b: apply(name, a, b), 2, 1)

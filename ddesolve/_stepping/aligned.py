@@ -140,8 +140,8 @@ class AlignedRun(Run):
             self._advance()
             self._taken += m.k
             rows = self._with_lanes(m.rows[m.slot : m.slot + m.k + 1])
-            self._note_failures(rows[:, 0])
             yield Pieces(m.times[: m.k + 1], rows)
+            self._note_failures(rows[:, 0])
 
     def everything(self) -> Pieces:
         assert self._knots is not None

@@ -96,7 +96,7 @@ def _capture_method(stepper: Stepper, delays: int, draws: int) -> Program:
         return stepper(*args, callee=_RecordedStages(state, delays))
 
     args = (0.0, 0.0, state, (0.0,) * draws)
-    captured = capture("the method", advance, [stepper.method], [args], opaque=True)
+    captured = capture("the method", advance, [stepper.method.advance], [args], opaque=True)
     if captured.data:
         raise NotCompilable("the method cannot be compiled: it looks values up in a table")
     return captured.program

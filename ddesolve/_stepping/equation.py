@@ -93,7 +93,7 @@ class Equation:
         unpack = self.layout.unpack
         delayed = _ops.stack([*map(unpack, z)]) if self.several else unpack(z[0])
         if not swept:
-            return unpack(x), delayed, *self.args
+            return unpack(x), delayed, *map(_ops.recordable, self.args)
         values = iter(swept)
         args = [
             _layout_of(a).unpack(next(values)) if isinstance(a, Sweep) else a for a in self.args

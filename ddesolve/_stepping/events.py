@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._checks import EPS
 from .._trajectory import Trajectory
-from .equation import Equation
+from .equation import Equation, natural_scale
 
 _REFINEMENTS = 24
 _MOST_SAMPLES = 100_000  # of one refinement; noise would otherwise double them each time
@@ -36,20 +36,49 @@ class Events:
     def can_stop(self) -> bool:
         return any(limit < np.inf for limit in self._limits)
 
-    def scan(self, path: Trajectory, knots: np.ndarray) -> None:
-        """Look for roots between the first and the last of `knots`."""
+    def scan(self, path: Trajectory, knots: np.ndarray, halvings: int = 60) -> None:
+        """Look for roots between the first and the last of `knots`.
+
+        An event need not be defined beyond a terminal root, so an error there is narrowed down.
+        """
+        try:
+            found = self._find(path, knots)
+        except Exception:
+            if not (self.can_stop and halvings):
+                raise
+        else:
+            return self._note([[t for t in new if not self._is_start(path, t)] for new in found])
+        knots = knots if len(knots) > 2 else np.linspace(knots[0], knots[-1], 3)
+        for half in (knots[: len(knots) // 2 + 1], knots[len(knots) // 2 :]):
+            if self.stop is None:
+                self.scan(path, half, halvings - 1)
+        return None
+
+    def _find(self, path: Trajectory, knots: np.ndarray) -> list[list[float]]:
         fractions = np.linspace(0, 1, 2 * path.pieces.degree + 2, endpoint=False)
         inner = knots[:-1, None] + np.diff(knots)[:, None] * fractions
         times = np.unique(np.append(inner, knots[-1]))
         arguments = self._arguments(path, times)
+        return [
+            _roots(partial(self._values, event, path), times, self._evaluate(event, arguments), way)
+            for event, way in zip(self._functions, self._directions, strict=True)
+        ]
+
+    def _is_start(self, path: Trajectory, t: float) -> bool:
+        """A restart at an event begins on its root, but for the rounding of times and states."""
+        equation = self._equation
+        if t - path.start <= 32 * _checks.rounding(path.start):
+            return True
+        share = (t - path.start) / natural_scale(equation, equation.constant_delays(0))
+        if not isinstance(equation.history, Trajectory) or share > 1e-5:
+            return False
+        first, now = path.sample(np.array([path.start, t]))
+        return share < 1e-10 or abs(now - first).max() <= _checks.rounding(abs(first).max())
+
+    def _note(self, found: list[list[float]]) -> None:
         stop = np.inf
-        for event, roots, direction, limit in zip(
-            self._functions, self.roots, self._directions, self._limits, strict=True
-        ):
-            values = self._evaluate(event, arguments)
-            found = _roots(partial(self._values, event, path), times, values, direction)
-            # A solve that restarts at an event begins on its root, give or take rounding.
-            roots += [t for t in found if t - path.start > 32 * _checks.rounding(path.start, t)]
+        for roots, new, limit in zip(self.roots, found, self._limits, strict=True):
+            roots += new
             if len(roots) >= limit:
                 stop = min(stop, roots[int(limit) - 1])
         if stop < np.inf:
@@ -103,22 +132,26 @@ def _roots(
     values: np.ndarray,
     direction: float,
 ) -> list[float]:
-    from scipy.optimize import brentq
-
     times, values = _refined(function, times, values)
     signs = np.sign(values)
     crossings = (signs[:-1] != 0) & (signs[1:] != signs[:-1]) & (signs[:-1] * direction <= 0)
-    tolerance = EPS * (times[-1] - times[0]) / len(times)
-    return [
-        brentq(
-            lambda t: function(np.array([t]))[0],
-            *times[i : i + 2],
-            xtol=tolerance,
-            rtol=4 * EPS,
-            maxiter=500,
-        )
-        for i in np.flatnonzero(crossings)
-    ]
+    return [_root(function, times[i], times[i + 1], signs[i]) for i in np.flatnonzero(crossings)]
+
+
+def _root(
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, sign: float
+) -> float:
+    """A time at which the `sign` that the function has at `low` has just been lost."""
+    from scipy.optimize import brentq
+
+    def at(t: float) -> float:
+        return function(np.array([t]))[0]
+
+    nudge = EPS * (high - low)
+    root = brentq(at, low, high, xtol=nudge, rtol=4 * EPS, maxiter=500)
+    while root < high and np.sign(at(root)) == sign:
+        root, nudge = min(root + nudge, high), max(2 * nudge, EPS * abs(root))
+    return float(root)
 
 
 def _refined(

@@ -32,7 +32,7 @@ _ADVICE = {
 
 
 class FreeRun(Run):
-    def __init__(self, setup: Setup, plan: Plan, paths: range, lanes: int, keep: bool) -> None:
+    def __init__(self, setup: Setup, plan: Plan, paths: range, keep: bool) -> None:
         super().__init__(setup, plan, paths, 1, keep)
         equation, m = setup.equation, self.m
         self._unit = natural_scale(equation, plan.delays)
@@ -107,6 +107,10 @@ class FreeRun(Run):
         m.jump_times, m.jump_orders = times, orders
 
     @property
+    def valid_until(self) -> float:
+        return self.m.negative_since if self.m.status == free_loop.NEGATIVE_DELAY else math.inf
+
+    @property
     def jumps(self) -> np.ndarray:
         return np.array([self.m.jump_times, self.m.jump_orders]).T[1 : self.m.jumps]
 
@@ -128,8 +132,8 @@ class FreeRun(Run):
             self._prepare(eager)
             first = m.count
             self._advance()
-            self._note_failure()
             yield self._pieces(first)
+            self._note_failure()
 
     def _prepare(self, eager: bool) -> None:
         m, engine = self.m, self.setup.engine
@@ -176,7 +180,7 @@ class FreeRun(Run):
             )
         if m.status == free_loop.NEGATIVE_DELAY:
             cause = "a delay turns negative, so the equation would need the future"
-            self.failures[0] = Failure(float(m.negative_since), cause)
+            self.failures[0] = Failure(float(self.valid_until), cause)
         elif m.status == free_loop.REJECTED:
             self.failures[0] = Failure(t, self._diagnose(float(m.end) - t))
         elif m.status == free_loop.RUNNING and m.attempts == self._max_steps:
@@ -188,15 +192,12 @@ class FreeRun(Run):
     def _crawl(self, t: float) -> float | None:
         """The mean of the recent steps, if they are too short to go on with."""
         m = self.m
-        if self._max_steps is not None or m.attempts % _PACE_WINDOW:
+        if m.fixed or self._max_steps is not None or m.attempts % _PACE_WINDOW:
             return None
         (before, landings), self._last_check = self._last_check, (t, m.stop)
         step = (t - before) / _PACE_WINDOW
-        # Steps that the user's grid, data or max_step keep short are no sign of trouble.
-        asked = (
-            m.node + self._nodes_passed > m.attempts // 100 if m.fixed else 4 * step > m.max_step
-        )
-        if asked or m.stop - landings > _PACE_WINDOW // 100:
+        # Steps that max_step or the user's data keep short are no sign of trouble.
+        if 4 * step > m.max_step or m.stop - landings > _PACE_WINDOW // 100:
             return None
         crowded = min(self._unit, m.t1 - t) > _MOST_STEPS_IN_A_DELAY * step
         return step if crowded or m.t1 - t > _MOST_STEPS_AHEAD * step else None

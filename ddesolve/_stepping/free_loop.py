@@ -27,6 +27,7 @@ VARIABLES = {
     "attempts": 0,
     "pause": 0,  # the attempt at which to return to Python
     "node": 0,  # the last node of the fixed grid that was passed
+    "splits": 0,  # the steps since that node
     "start": 0.0,
     "end": 0.0,
     "slack": 0.0,  # times near this step that differ by less are the same
@@ -51,6 +52,7 @@ VARIABLES = {
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
 _SETTLED = 0.01  # of the tolerance
 _UNSETTLED_ERROR = 32.0  # about halves the step
+_MOST_SPLITS = 32  # of a fixed step; a delayed time that slides along a jump never stops crossing
 _SLACK = 2.0**-49  # relative to the size of the times
 
 
@@ -213,7 +215,8 @@ class _Controller:
         self._trial.take(self._planned_end())
         m.attempts, m.aim = m.attempts + 1, math.inf
         if self._is_variable:
-            _ops.when((m.error < math.inf) & (m.end - m.start > 4 * m.slack), self._aim_at_crossing)
+            can_split = (m.end - m.start > 4 * m.slack) & (m.splits < _MOST_SPLITS)
+            _ops.when((m.error < math.inf) & can_split, self._aim_at_crossing)
         # The step that first leaves zero has no size to go by, so the shortest one is taken.
         is_first = (m.peak == 0) & (m.end - m.start < 1e3 * m.slack) & (m.error < math.inf)
         is_good = (m.error <= 1) | (is_first & _ops.negate(m.unsettled))
@@ -271,7 +274,11 @@ class _Controller:
 
     def _pass_node(self) -> None:
         m = self._m
-        m.node = _ops.where(m.end >= m.times[m.node + 1] - m.slack, m.node + 1, m.node)
+        passed = m.end >= m.times[m.node + 1] - m.slack
+        m.node, m.splits = (
+            _ops.where(passed, m.node + 1, m.node),
+            _ops.where(passed, 0, m.splits + 1),
+        )
 
     def _adapt(self) -> None:
         m = self._m

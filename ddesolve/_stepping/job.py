@@ -105,6 +105,20 @@ class Job:
             "take longer steps, which h allows even if a delay is tiny",
         )
 
+    def check_shareable(self) -> None:
+        """Each worker would get a copy of a generator in `fun`, and so repeat the others' paths."""
+        if self.setup.engine.name == "compiled":
+            return
+        from .._compiler.surroundings import Surroundings
+
+        equation = self.setup.equation
+        functions = [equation.fun, equation.args, equation.history, equation.delays]
+        if Surroundings([*functions, equation.driver, self.setup.method.advance]).draws:
+            raise ValueError(
+                "workers must be 1, because the problem or the method draws its own random "
+                "numbers; use a RoughDDE with a random driver, or a method's step.u"
+            )
+
     def run(self, paths: range, monitor: Monitor, events: Events | None = None) -> Ensemble:
         """The ensemble of these paths."""
         if self._in_lanes:
@@ -118,7 +132,9 @@ class Job:
         setup, plan = self.setup, self.plan
         if self.sweeps_delay:
             plan = make_plan(setup.equation, setup.method, setup.steps, paths.start)
-        return (FreeRun if plan.lags is None else AlignedRun)(setup, plan, paths, lanes, keep)
+        if plan.lags is None:
+            return FreeRun(setup, plan, paths, keep)
+        return AlignedRun(setup, plan, paths, lanes, keep)
 
     def _collect(self, run: Run, monitor: Monitor, events: Events | None) -> Ensemble:
         equation, layout = self.setup.equation, self.setup.equation.layout
@@ -135,12 +151,10 @@ class Job:
         return self._ensemble(run, samples, events.stop if events else None)
 
     def _stops(self, events: Events, run: Run, chunk: Pieces) -> bool:
-        end = run.failures[0].time if run.failures else math.inf
-        knots = chunk.knots[chunk.knots <= end]
+        is_finite = np.isfinite(chunk.rows[:, 0]).reshape(len(chunk.knots), -1).all(axis=1)
+        knots = chunk.knots[np.logical_and.accumulate(is_finite) & (chunk.knots <= run.valid_until)]
         if len(knots) > 1:
-            events.scan(self._bundle(run).trajectory(0, self.shared, end), knots)
-        if events.stop is not None:
-            run.failures.clear()  # what went wrong after the event is of no concern
+            events.scan(self._bundle(run).trajectory(0, self.shared, knots[-1]), knots)
         return events.stop is not None
 
     def _bundle(self, run: Run, end: float | None = None) -> Bundle:

@@ -68,11 +68,19 @@ class Run(ABC):
 
     @abstractmethod
     def chunks(self, eager: bool) -> Iterator[Pieces]:
-        """Step, and yield the packed pieces as they come. If `eager`, come back early and often."""
+        """Step, and yield the packed pieces as they come. If `eager`, come back early and often.
+
+        A failure is looked into after its chunk was yielded, since an event may end the run first.
+        """
 
     @abstractmethod
     def everything(self) -> Pieces:
         """All packed pieces so far, if they are kept."""
+
+    @property
+    def valid_until(self) -> float:
+        """The time beyond which even finite steps are void."""
+        return math.inf
 
     @property
     def jumps(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from ..ensemble import Ensemble
-from ..solution import Solution
+from ..solution import Solution, count_segments
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -101,7 +101,7 @@ def with_between(nodes: np.ndarray, between: int) -> np.ndarray:
 def segment_slices(t: np.ndarray, start: float, tau: float | None) -> list[slice]:
     """The part of `t` in each segment. A node between two segments belongs to both."""
     slack = _checks.rounding(start, t[-1])
-    count = 1 if tau is None else max(math.ceil((t[-1] - start - slack) / tau), 1)
+    count = 1 if tau is None else count_segments(start, t[-1], tau)
     edges = np.append(start + np.arange(count) * (tau or 0.0), t[-1])
     firsts, lasts = t.searchsorted(edges[:-1] - slack), t.searchsorted(edges[1:] + slack, "right")
     return [slice(*ends) for ends in zip(firsts, lasts, strict=True)]
@@ -180,9 +180,11 @@ def measure_error(
         )
     if not result.success:
         warnings.warn(f"Only what was solved is measured. {result.message}", RuntimeWarning, 2)
-    t, y = with_between(result.t, between), result.y.reshape(len(paths), -1, len(result.t))
-    if between:
+    longest = paths[int(result.failed.argmin())] if isinstance(result, Ensemble) else result
+    t = with_between(longest._nodes, between)
+    y = result.y.reshape(len(paths), *result.y.shape[-2:])
+    if not np.array_equal(t, result.t):
         missing = np.full((y.shape[1], len(t)), np.nan)
-        y = np.array([path(t) if path.t[-1] == t[-1] else missing for path in paths])
+        y = np.array([path(t) if path._nodes[-1] == t[-1] else missing for path in paths])
     segments = segment_slices(t, t[0], paths[0].tau)
     return Errors(largest_errors(y - reference_values(reference, t, y.shape[1]), segments), p)
