@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 __all__ = ["Ensemble"]
 
 
+_LARGEST_COPY = 10**6
+
+
 class Failure(NamedTuple):
     """Up to which time a path is valid, and why it goes no further."""
 
@@ -41,7 +44,7 @@ class Ensemble:
     ----------
     t : ndarray, shape (n,)
     y : ndarray, shape (paths, d, n)
-        NaN from where a path failed.
+        NaN from where a path failed. As for `Solution`, a large one may be read-only.
     paths : range
         The paths' numbers, from which their draws follow.
     nfev : ndarray, shape (paths,)
@@ -84,8 +87,8 @@ class Ensemble:
         end = np.inf if failure is None else failure.time
         count = self.t.searchsorted(end, "right")
         return DDESolution(
-            t=self.t[:count],
-            y=self.y[k, :, :count],
+            t=self._guarded(self.t[:count]),
+            y=self._guarded(self.y[k, :, :count]),
             status=0 if failure is None else -1,
             message="The end of the span was reached." if failure is None else str(failure),
             nfev=int(self.nfev[k]),
@@ -177,6 +180,16 @@ class Ensemble:
     def __repr__(self) -> str:
         failed = f", {len(self._failures)} failed" if self._failures else ""
         return f"<Ensemble by {self.method}: y {self.y.shape}, {self.engine}{failed}>"
+
+    def _guarded(self, array: np.ndarray) -> np.ndarray:
+        """Changing an output must not change the dense output that it may be a view of."""
+        if self._bundles is None:
+            return array
+        if array.size <= _LARGEST_COPY:
+            return array.copy()
+        view = array.view()
+        view.flags.writeable = False
+        return view
 
     def _survivors(self) -> np.ndarray:
         if self.success:

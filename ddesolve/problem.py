@@ -251,7 +251,8 @@ class RoughDDE(_FromFunctions):
     """The equation ``dU = drift(t, U(t), U(t - tau), *args) dt + dZ(t)``, for any rough Z.
 
     The method steps ``U - Z``, whose equation has no differential of Z in it, and the solution
-    that comes back is U. Only the increments of Z since the start count.
+    that comes back is U. Only the increments of Z since the start count. Adaptive tolerances refer
+    to ``U - Z`` too.
 
     Parameters
     ----------

@@ -29,7 +29,8 @@ class Solution(ABC):
     t : ndarray, shape (n,)
         The nodes, or ``t_eval``, as far as the solve came.
     y : ndarray, shape (d, n)
-        The states at `t`. The first axis is there even if d is 1.
+        The states at `t`. The first axis is there even if d is 1. Above a million numbers, `t`
+        and `y` share their memory with the dense output, if that is kept, and are read-only.
     status : int
         0 if the end was reached, 1 if an event stopped the solve, -1 if it failed.
     message : str

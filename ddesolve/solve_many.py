@@ -125,7 +125,10 @@ def solve_ensemble(
 
     def result() -> Any:
         ensemble = joiner.result()
-        return ensemble and attrs.evolve(ensemble, shared=job.shared)
+        if ensemble is None:
+            return None
+        t, y = map(ensemble._guarded, (ensemble.t, ensemble.y))
+        return attrs.evolve(ensemble, t=t, y=y, shared=job.shared)
 
     return _consume(_blocks(job, _unshared, todo, workers, progress), joiner.add, result)
 

@@ -69,6 +69,7 @@ SCALAR = [
 VECTOR = [
     filling,
     masking,
+    lambda t, x, z: [math.sin(v) - sum(math.tanh(w) for w in z) for v in x],
     lambda t, x, z: z.std() - x.mean() + np.var(z) * x.prod() - x.clip(0, 0.7) + z.min(),
     lambda t, x, z: A @ np.tanh(z) - x @ A + np.dot(A, x) - x.dot(z),
     lambda t, x, z: -x * z.sum() + sum(x) - np.mean(z) + x.max() - np.linalg.norm(z),

@@ -178,6 +178,15 @@ def test_a_domain_error_of_math_is_raised_by_both_engines(engine):
         solve_dde(DDE(lambda t, x, z: -1 - math.sqrt(x), 1, 1, (0, 2)), "Euler", 50, engine=engine)
 
 
+def test_a_method_cannot_swallow_a_domain_error(engine):
+    class Clamped(Method):
+        def advance(self, step):
+            return max(0.0, step.y + step.h * step.f(0, step.y))
+
+    with pytest.raises(ValueError, match=r"math domain error|expected a nonnegative"):
+        solve_dde(DDE(lambda t, x, z: math.sqrt(1 - t), 1, 1, (0, 2)), Clamped, 50, engine=engine)
+
+
 def test_a_large_system_is_left_to_numpy():
     rates = np.linspace(0, 2, 1000)
     sol = solve_dde(DDE(lambda t, x, z: -rates * z, np.ones(1000), 1, (0, 2)))

@@ -67,6 +67,15 @@ def test_t_eval_drops_the_dense_output_unless_it_is_asked_for():
     assert_array_equal(solve_dde(circle(), t_eval=[2], dense_output=True)([2]), sol.y)
 
 
+def test_changing_an_output_does_not_change_the_dense_output():
+    small = solve_dde(circle(), "Euler", 10)
+    end = small(3.5)
+    small.t[:], small.y[:] = 0, 0
+    assert_array_equal(small(3.5), end)
+    with pytest.raises(ValueError, match="read-only"):
+        solve_ensemble(circle(), "Euler", 1000, paths=500).y[:] = 0
+
+
 def test_reprs_are_short(sol):
     ensemble = solve_ensemble(circle(), "RK4", 50, paths=100)
     for item in (sol, sol.segment(0), sol.segments, ensemble, circle(), Sweep(np.arange(999))):

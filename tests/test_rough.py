@@ -165,7 +165,7 @@ SHORT = SampledPath([-0.5, 1.5], [0, 1])
     "problem",
     [
         RoughDDE(drift, SHORT, 1, 1, (0, 2)),
-        DDE(drift, SHORT, 1, (0, 1)),
+        DDE(lambda t, x, z: 1.0 if z > 0 else 0.0, SHORT, 1, (0, 1)),
         DDE(lambda t, x, z: 1.0 if SHORT(t) > 0 else 0.0, 1, 1, (0, 2)),
     ],
 )

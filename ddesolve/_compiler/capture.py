@@ -28,6 +28,8 @@ class Capture(NamedTuple):
 
     program: Program
     data: dict[str, np.ndarray]
+    #: Whether the program gives NaN in places where the function raises.
+    is_fallible: bool
 
     def evaluate(self, inputs: Sequence[Any]) -> list[Any]:
         """Run a program without loops or calls in NumPy, on an array for each of its inputs."""
@@ -147,17 +149,19 @@ def _record(
     name: str | None, function: Callable[..., Any], args: tuple, surroundings: Surroundings
 ) -> Capture:
     before = surroundings.snapshot()
+    faults: list[Any] = []
 
     def run(*inputs: Any) -> Any:
         result = function(*inputs)
         _check_unchanged(surroundings, before)  # after each branch, since another may undo it
-        if current.recorder.faults and any(code.co_exceptiontable for code in surroundings.codes):
+        faults.extend(current.recorder.faults)
+        if faults and surroundings.catches:
             raise NotCompilable("it may catch the errors that `math` raises")
         return result
 
     tape = Tape(_MAX_OPERATIONS, name)
     try:
-        return Capture(record(run, args, tape), tape.data)
+        return Capture(record(run, args, tape), tape.data, bool(faults))
     except NotCompilable:
         raise
     except Exception as error:

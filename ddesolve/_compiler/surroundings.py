@@ -69,6 +69,11 @@ class Surroundings:
         return self._has_generator or not self._names.isdisjoint(("random", "rvs", "default_rng"))
 
     @property
+    def catches(self) -> bool:
+        """Whether any of the code has a ``try`` or a ``with``."""
+        return any(dis.opmap["PUSH_EXC_INFO"] in code.co_code[::2] for code in self.codes)
+
+    @property
     def objection(self) -> str | None:
         """What rules out a recording, as far as the code shows it."""
         if self.draws:

@@ -69,7 +69,7 @@ class _Stages:
         m, (start, end, *_) = self._m, self._times
         y, u = m.rows[self._slot, 0], tuple(m.draws[0].copy())
         _draw(m, self._terms, self._index + 1)
-        state, bubbles, _ = self._model.method(start, end - start, y, u, callee=self)
+        state, bubbles, _ = self._terms.advance(start, end - start, y, u, self)
         store(m, self._slot, state, bubbles)
 
     def slope(self, c: Data, x: Data, z: tuple | None) -> Data:

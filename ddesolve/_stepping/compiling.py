@@ -32,6 +32,7 @@ def compiled_engine(equation: Equation, method: Method, model: Model) -> Engine:
     record = _capture_our_method if is_ours else _capture_method
     program = record(stepper, len(equation.delays), method.draws)
     model = model.replacing({"method": program} | {k: c.program for k, c in captures.items()})
+    model = model._replace(fallible=frozenset(k for k, c in captures.items() if c.is_fallible))
     data = {name: array for c in captures.values() for name, array in c.data.items()}
     degree = 1 + len(program.structure[1][1][1])
     return Engine("compiled", model, data, degree, _cost(program, captures, equation, degree))

@@ -29,6 +29,8 @@ def _difference(again: Ensemble, earlier: Ensemble) -> str | None:
         return "another rng"
     if again.method != earlier.method:
         return "another method"
+    if again.engine != earlier.engine:
+        return "another engine"
     if not np.array_equal(again.t, earlier.t):
         return "other output times"
     if (again._bundles is None) != (earlier._bundles is None):

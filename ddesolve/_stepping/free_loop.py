@@ -102,9 +102,7 @@ class Trial:
         m = self._m
         m.overlaps, self._last_stage, self._y = False, (), m.rows[m.count, 0]
         u = self._terms.draws(m.taken)
-        state, bubbles, error = self._model.method(
-            m.start, m.end - m.start, self._y, u, callee=self
-        )
+        state, bubbles, error = self._terms.advance(m.start, m.end - m.start, self._y, u, self)
         m.unsettled = _ops.branch(m.overlaps, lambda: self._moves(state, bubbles), lambda: False)
         store(m, m.count, state, bubbles)
         # Times zero, anything that is not finite makes the error NaN.

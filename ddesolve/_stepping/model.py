@@ -15,7 +15,7 @@ from ..methods import Method
 from ..paths import _Process
 from ..problem import Sweep
 from .equation import Equation
-from .step import Stepper
+from .step import Stages, Stepper
 
 
 class Model(NamedTuple):
@@ -32,6 +32,8 @@ class Model(NamedTuple):
     swept: int
     draws: int
     layout: Layout
+    #: The fields whose programs give NaN where the user's function would raise.
+    fallible: frozenset[str] = frozenset()
 
     @property
     def functions(self) -> dict[str, Callable[..., Data]]:
@@ -92,6 +94,20 @@ class Terms:
         self._m, self._model = m, model
         self._is_rough = model.has_noise or model.driver is not None
 
+    def advance(self, t: Data, h: Data, y: Data, u: tuple, stages: Stages) -> tuple:
+        """The method's step. It fails if a function would have raised, whatever came of its NaN."""
+        if not self._model.fallible:
+            return self._model.method(t, h, y, u, callee=stages)
+        self._m.faults[0] = 0.0
+        state, *rest = self._model.method(t, h, y, u, callee=stages)
+        return state + self._m.faults[0], *rest
+
+    def _call(self, field: str, *args: Any) -> Any:
+        value = getattr(self._model, field)(*args)
+        if field in self._model.fallible:  # then all of its values are NaN
+            self._m.faults[0] = self._m.faults[0] + 0.0 * _ops.stack(value).flat[0]
+        return value
+
     def slope(self, t: Data, x: Data, z: tuple) -> Data:
         m, model = self._m, self._model
         m.evaluations[0] = m.evaluations[0] + 1.0
@@ -99,12 +115,14 @@ class Terms:
             lags = self.delays(t, x)
             z = tuple(past + self._drive(t - lag) for past, lag in zip(z, lags, strict=True))
             x = x + self._drive(t)
-        return model.fun(t, x, z, tuple([getattr(m, f"swept{i}")[0] for i in range(model.swept)]))
+        return self._call(
+            "fun", t, x, z, tuple([getattr(m, f"swept{i}")[0] for i in range(model.swept)])
+        )
 
     def history(self, t: Data) -> Data:
         if self._model.history is None:
             return self._m.constant[0]
-        value = self._model.history(t)
+        value = self._call("history", t)
         lanes = self._m.constant.shape[1:]
         if np.ndim(value) < len(lanes):  # NumPy across paths, at one time for all
             return np.broadcast_to(np.expand_dims(value, -1), lanes)
@@ -114,7 +132,7 @@ class Terms:
         m, model = self._m, self._model
         values = iter(())
         if model.delays is not None:
-            values = iter(model.delays(t, x + self._drive(t) if self._is_rough else x))
+            values = iter(self._call("delays", t, x + self._drive(t) if self._is_rough else x))
         return tuple([next(values) if v else m.delays[i] for i, v in enumerate(model.variable)])
 
     def draws(self, step: Data) -> tuple:
@@ -125,7 +143,7 @@ class Terms:
     def _drive(self, t: Data) -> Data:
         m = self._m
         if self._model.driver is not None:
-            return self._model.driver(t)
+            return self._call("driver", t)
         t = _ops.larger(t, m.t0)
         return blend(m.noise, *even_position(m.t0, m.noise_step, m.noise_count, t))
 

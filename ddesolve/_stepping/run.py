@@ -123,6 +123,8 @@ class Run(ABC):
         self.constants = None if callable(history) else constants[..., : len(self.paths)]
         self._add("constant", equation.layout.pack(constants)[None])
         self._add("evaluations", np.zeros((1, self._lanes)))
+        if self.setup.engine.model.fallible:
+            self._add("faults", np.zeros((1, self._lanes)))
         if self.setup.method.draws:
             self._add("seeds", _random.step_seeds(self.setup.stream, indices)[None])
         for i, values in enumerate(equation.swept_arguments(indices)):
