@@ -43,6 +43,8 @@ def finite_numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.
 
 def number(name: str, value: Any) -> float:
     """One real number."""
+    if type(value) in (float, int):
+        return float(value)
     array = numbers(name, value)
     if array.ndim or isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be a single number, got {show(value)}")

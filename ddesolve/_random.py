@@ -3,6 +3,7 @@
 No draw depends on an earlier one, so results do not depend on the engine, the lane or the worker.
 """
 
+import secrets
 from typing import Any
 
 import attrs
@@ -54,6 +55,8 @@ class RandomKey:
         """Draw a key from anything that `numpy.random.default_rng` takes; a key stays itself."""
         if isinstance(rng, cls):
             return rng
+        if rng is None:
+            return cls(secrets.randbits(64))
         try:
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError) as error:

@@ -130,7 +130,8 @@ def checked_breakpoints(value: Any) -> tuple[float, ...]:
     return tuple(sorted(set(_checks.finite_numbers("breakpoints", value).ravel().tolist())))
 
 
-def _history(value: Any) -> Any:
+def checked_history(value: Any) -> Any:
+    """A constant state, a sweep of them, or a function."""
     if not callable(value):
         return checked_state("history", value)
     _checks.signature("history", value, "t")
@@ -230,7 +231,7 @@ class DDE(_FromFunctions):
     """
 
     fun: Callable[..., Any]
-    _history: Any = attrs.field(converter=_history)
+    _history: Any = attrs.field(converter=checked_history)
     tau: Any = attrs.field(converter=checked_tau)
     t_span: tuple[float, float] = attrs.field(converter=_checks.span)
     args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
@@ -274,7 +275,7 @@ class RoughDDE(_FromFunctions):
 
     drift: Callable[..., Any]
     driver: Any = attrs.field(converter=_driver)
-    _history: Any = attrs.field(converter=_history)
+    _history: Any = attrs.field(converter=checked_history)
     tau: Any = attrs.field(converter=checked_tau)
     t_span: tuple[float, float] = attrs.field(converter=_checks.span)
     args: tuple = attrs.field(default=(), converter=_args, kw_only=True)

@@ -65,9 +65,8 @@ def capture(
     name: str,
     function: Callable[..., Any],
     roots: Iterable[Any],
-    probes: Sequence[tuple],
-    *,
-    opaque: bool = False,
+    blanks: tuple,
+    probes: Callable[[], Sequence[tuple]] | None,
 ) -> Capture:
     """Record `function`, or raise `NotCompilable` and leave the user's variables as they were.
 
@@ -79,61 +78,54 @@ def capture(
         Takes and returns real numbers, arrays and tuples of them.
     roots : iterable
         The user's objects that `function` calls or reads.
-    probes : sequence of tuple
-        Arguments on which the record must agree with the function.
-    opaque : bool
-        The function can only be recorded, not run, and its constants belong to its code.
+    blanks : tuple
+        Arguments of the right shapes.
+    probes : callable or None
+        Gives arguments on which the record must agree with the function. None is for a function
+        that can only be recorded, not run; its constants then belong to its code.
     """
     with _LOCK:
         surroundings = Surroundings(roots)
+        if (objection := surroundings.objection) is not None:
+            raise NotCompilable(f"{name} cannot be compiled: {objection}")
         pristine = surroundings.snapshot()
+
+        def record_once() -> Capture:
+            _check_unchanged(surroundings, pristine)
+            with substituted(surroundings.variables):
+                return _record(name if probes else None, function, blanks, surroundings)
+
         try:
-            return _capture(name, function, surroundings, pristine, probes, opaque)
+            return _verify((name, *surroundings.codes), function, record_once, probes)
         except NotCompilable as error:
             surroundings.restore(pristine)
             raise NotCompilable(f"{name} cannot be compiled: {error}") from error
 
 
-def _capture(
-    name: str,
+def _verify(
+    key: tuple,
     function: Callable[..., Any],
-    surroundings: Surroundings,
-    pristine: list[Any],
-    probes: Sequence[tuple],
-    opaque: bool,
+    record_once: Callable[[], Capture],
+    probes: Callable[[], Sequence[tuple]] | None,
 ) -> Capture:
-    if (objection := surroundings.objection) is not None:
-        raise NotCompilable(objection)
-    # A plain call comes first, so that no hidden cache is filled with stand-ins.
-    expected = [] if opaque else [_try(function, probes[0])]
-    _check_unchanged(surroundings, pristine)
-
-    def record_again() -> Capture:
-        with substituted(surroundings.variables):
-            return _record(None if opaque else name, function, probes[0], surroundings)
-
-    key = (name, *surroundings.codes)
     earlier = _verified.pop(key, None)
-    captured = None if earlier is None else record_again()
+    captured = None if earlier is None else record_once()
     if captured is None or _fingerprint(captured) != earlier:
-        expected += [_try(function, args) for args in probes[1:]]
-        _check_unchanged(surroundings, pristine)
-        captured = captured or record_again()
-        _check_equal(captured, record_again())
-        if not opaque:
-            _check_values(captured, probes, expected)
-    _remember(key, captured)
+        # Plain calls come first if they can, so that hidden caches fill with plain arrays.
+        arguments = probes() if probes else []
+        expected = [_try(function, args) for args in arguments]
+        captured = captured or record_once()
+        _check_equal(captured, record_once())
+        if probes:
+            _check_values(captured, arguments, expected)
+    _verified[key] = _fingerprint(captured)
+    if len(_verified) > _MAX_VERIFIED:
+        del _verified[next(iter(_verified))]
     return captured
 
 
 def _fingerprint(captured: Capture) -> tuple:
     return captured.program, [hash(array.tobytes()) for array in captured.data.values()]
-
-
-def _remember(key: tuple, captured: Capture) -> None:
-    _verified[key] = _fingerprint(captured)
-    if len(_verified) > _MAX_VERIFIED:
-        del _verified[next(iter(_verified))]
 
 
 def _try(function: Callable[..., Any], args: tuple) -> list[Any] | None:

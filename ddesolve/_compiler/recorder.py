@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
+import attrs
 import numpy as np
 
 from .._ops import NotCompilable, current
@@ -18,12 +20,18 @@ _MAX_OUTCOMES = 256
 _MAX_DECISIONS = 64
 
 
-class Program(NamedTuple):
+@attrs.frozen(cache_hash=True, slots=False)
+class Program:
     """A recorded function. Programs that compare equal compile to the same machine code."""
 
     code: tuple[Instruction, ...]
     outputs: tuple[int, ...]
     structure: Structure
+
+    @cached_property
+    def calls(self) -> int:
+        """How many calls are left open."""
+        return sum(op == "call" for op, *_ in self.code)
 
     def __call__(self, *args: Any, callee: Any = None) -> Any:
         """Replay on the tape being recorded; what `call` recorded goes to `callee`'s methods."""

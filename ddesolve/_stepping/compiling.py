@@ -1,6 +1,6 @@
 """Records a model's functions, which makes it an engine that compiles its loops."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -45,34 +45,40 @@ def _capture_equation(equation: Equation, model: Model) -> dict[str, Capture]:
         "delays": [equation.delays],
         "driver": [equation.driver],
     }
-    probes = _probes(equation)
     return {
-        field: capture(equation.name_of(field), function, roots[field], probes[field])
+        field: capture(
+            equation.name_of(field), function, roots[field], _blanks(equation)[field],
+            partial(_probes, equation, field),
+        )
         for field, function in model.functions.items()
-    }
+    }  # fmt: skip
 
 
-def _probes(equation: Equation) -> dict[str, list[tuple]]:
-    """For each function, arguments like those that it will get."""
-    t0, t1, first = equation.t0, equation.t1, np.arange(1)
-    start = equation.layout.pack(equation.start(first))[..., 0]
+def _blanks(equation: Equation) -> dict[str, tuple]:
+    """For each function, arguments of the right shapes."""
+    state = np.zeros(equation.layout.packed_shape)
+    swept = tuple(values[..., 0][()] for values in equation.swept_arguments(np.arange(1)))
+    fun = (0.0, state, (state,) * len(equation.delays), swept)
+    return {"fun": fun, "history": (0.0,), "delays": (0.0, state), "driver": (0.0,)}
+
+
+def _probes(equation: Equation, field: str) -> list[tuple]:
+    """Arguments like those that one of the functions will get."""
+    t0, t1 = equation.t0, equation.t1
+    if field == "history":
+        reach = natural_scale(equation, equation.constant_delays(0))
+        return [(np.float64(t0 - fraction**3 * reach),) for fraction, _ in _PROBES]
+    start = equation.layout.pack(equation.start(np.arange(1)))[..., 0]
     start = np.where(np.isfinite(start), start, 0.0)
     spread = np.where(start == 0, abs(start).max() or 1.0, start)
     spread = spread * np.cos(np.arange(start.size)).reshape(start.shape)
-    states = [(start + share * spread)[()] for _, share in _PROBES]
-    times = [np.float64(t0 + fraction * (t1 - t0)) for fraction, _ in _PROBES]
-    swept = tuple(values[..., 0][()] for values in equation.swept_arguments(first))
-    reach = natural_scale(equation, equation.constant_delays(0))
+    states, blanks = [(start + share * spread)[()] for _, share in _PROBES], _blanks(equation)
 
-    def others(k: int) -> tuple:
-        return tuple(states[(k - i - 1) % len(states)] for i in range(len(equation.delays)))
+    def arguments(k: int) -> tuple:
+        z = tuple(states[(k - i - 1) % len(states)] for i in range(len(equation.delays)))
+        return np.float64(t0 + _PROBES[k][0] * (t1 - t0)), states[k], z, blanks["fun"][3]
 
-    return {
-        "fun": [(t, states[k], others(k), swept) for k, t in enumerate(times)],
-        "history": [(np.float64(t0 - fraction**3 * reach),) for fraction, _ in _PROBES],
-        "delays": list(zip(times, states, strict=True)),
-        "driver": [(t,) for t in times],
-    }
+    return [arguments(k)[: len(blanks[field])] for k in range(len(_PROBES))]
 
 
 class _RecordedStages:
@@ -97,7 +103,7 @@ def _capture_method(stepper: Stepper, delays: int, draws: int) -> Program:
         return stepper(*args, callee=_RecordedStages(state, delays))
 
     args = (0.0, 0.0, state, (0.0,) * draws)
-    captured = capture("the method", advance, [stepper.method.advance], [args], opaque=True)
+    captured = capture("the method", advance, [stepper.method.advance], args, probes=None)
     if captured.data:
         raise NotCompilable("the method cannot be compiled: it looks values up in a table")
     return captured.program
@@ -111,7 +117,7 @@ def _cost(method: Program, captures: dict[str, Capture], equation: Equation, deg
     look_up = 4 * degree * equation.layout.size + 10
     sizes = {name: len(captured.program.code) for name, captured in captures.items()}
     stage = sizes.pop("fun") + len(equation.delays) * (look_up + sum(sizes.values()))
-    cost = len(method.code) + stage * [op[0] for op in method.code].count("call")
+    cost = len(method.code) + stage * method.calls
     if cost > _MAX_OPERATIONS_IN_A_STEP:
         raise NotCompilable(f"a step takes about {cost} operations, which NumPy does better")
     return cost

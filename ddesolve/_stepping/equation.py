@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -18,13 +19,14 @@ from ..problem import (
     RoughDDE,
     Sweep,
     checked_breakpoints,
+    checked_history,
     checked_state,
     checked_tau,
 )
 from ..solution import DDESolution
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Equation:
     """The parts of a problem. Its methods take and return packed states."""
 
@@ -45,12 +47,12 @@ class Equation:
     #: What the user calls `fun`.
     name: str
 
-    @property
+    @cached_property
     def sweeps(self) -> list[Sweep]:
         items = (*self.args, self.history, self.y0, *self.delays)
         return [item for item in items if isinstance(item, Sweep)]
 
-    @property
+    @cached_property
     def variable(self) -> tuple[bool, ...]:
         """Which delays are functions."""
         return tuple(map(callable, self.delays))
@@ -71,14 +73,17 @@ class Equation:
     def swept_arguments(self, paths: np.ndarray) -> list[np.ndarray]:
         """The packed values of each sweep in `args`, with paths along the last axis."""
         swept = [arg for arg in self.args if isinstance(arg, Sweep)]
-        return [_layout_of(arg).pack(np.moveaxis(arg.values[paths], 0, -1)) for arg in swept]
+        return [
+            _layout_of(arg).pack(arg.values[paths].transpose(*range(1, arg.values.ndim), 0))
+            for arg in swept
+        ]
 
     def states(self, value: np.ndarray | Sweep, paths: np.ndarray) -> np.ndarray:
         """A constant state for each path, unpacked, with paths along the last axis."""
         if isinstance(value, Sweep):
             states = value.values[paths].T
         else:
-            states = np.repeat(value[..., None], len(paths), axis=-1)
+            states = value[..., None].repeat(len(paths), axis=-1)
         return states.reshape(*self.layout.shape, len(paths)).astype(self.layout.dtype)
 
     def start(self, paths: np.ndarray) -> np.ndarray:
@@ -173,17 +178,13 @@ def read_problem(problem: Any) -> Equation:
             f"problem must be a DDEProblem, got {_checks.show(problem)}; "
             "build one with DDE(fun, history, tau, t_span)"
         )
-    for attribute in ("tau", "t_span"):
-        if not hasattr(problem, attribute):
-            raise TypeError(f"{type(problem).__name__} has no attribute {attribute}; give it one")
-    (t0, t1), tau = _checks.span(problem.t_span), checked_tau(problem.tau)
+    (t0, t1), tau, y0, breakpoints = _attributes(problem)
     name, fun, args = _function(problem)
     history = _history(problem, t0)
-    y0 = None if problem.y0 is None else checked_state("y0", problem.y0)
     layout = _layout(history, y0, t0)
     equation = Equation(
         fun, args, history, y0, tau if isinstance(tau, tuple) else (tau,), isinstance(tau, tuple),
-        t0, t1, checked_breakpoints(problem.breakpoints), bool(problem.vectorized), layout,
+        t0, t1, breakpoints, bool(problem.vectorized), layout,
         _driver(problem, t0, t1, layout), name,
     )  # fmt: skip
     lengths = sorted({len(sweep) for sweep in equation.sweeps})
@@ -193,6 +194,17 @@ def read_problem(problem: Any) -> Equation:
             "for a grid of values, flatten the results of numpy.meshgrid"
         )
     return equation
+
+
+def _attributes(problem: DDEProblem) -> tuple:
+    if type(problem) in (DDE, RoughDDE):  # checked when it was built, and frozen since
+        return problem.t_span, problem.tau, problem.y0, problem.breakpoints
+    for attribute in ("tau", "t_span"):
+        if not hasattr(problem, attribute):
+            raise TypeError(f"{type(problem).__name__} has no attribute {attribute}; give it one")
+    y0 = None if problem.y0 is None else checked_state("y0", problem.y0)
+    breakpoints = checked_breakpoints(problem.breakpoints)
+    return _checks.span(problem.t_span), checked_tau(problem.tau), y0, breakpoints
 
 
 def _is_ours(problem: DDEProblem, method: str) -> bool:
@@ -208,9 +220,9 @@ def _function(problem: Any) -> tuple[str, Callable[..., Any], tuple]:
 
 
 def _history(problem: Any, t0: float) -> History | Sweep:
-    history = problem._history if _is_ours(problem, "history") else problem.history
+    history = problem._history if _is_ours(problem, "history") else checked_history(problem.history)
     if not isinstance(history, DDESolution):
-        return history if callable(history) else checked_state("history", history)
+        return history
     earlier = history._dense("to serve as a history")
     slack = _checks.rounding(earlier.start, earlier.end)
     if not earlier.start - slack <= t0 <= earlier.end + slack:
@@ -221,13 +233,17 @@ def _history(problem: Any, t0: float) -> History | Sweep:
     return earlier.as_history(t0)
 
 
+def _first_value(history: Callable[[Any], Any], t0: float) -> np.ndarray:
+    state = _checks.numbers("the value of history", history(np.float64(t0)), allow_complex=True)
+    checked_state("the value of history", np.zeros_like(state))  # NaN is reported with its time
+    return state
+
+
 def _layout(history: History | Sweep, y0: np.ndarray | Sweep | None, t0: float) -> Layout:
     if isinstance(history, Trajectory):
         layout = history.layout
     else:
-        value = history(np.float64(t0)) if callable(history) else pick(history, 0)
-        state = _checks.numbers("the value of history", value, allow_complex=True)
-        checked_state("the value of history", np.zeros_like(state))  # NaN is reported with its time
+        state = _first_value(history, t0) if callable(history) else pick(history, 0)
         layout = Layout(state.shape, state.dtype == complex)
     if y0 is None:
         return layout

@@ -97,12 +97,14 @@ class Run(ABC):
 
     def _add(self, name: str, array: np.ndarray) -> None:
         """Put an array with a last axis of lanes into memory."""
+        if self._lanes == 1:
+            setattr(self.m, name, np.ascontiguousarray(array[..., 0]))
+            return
         if not array.flags.c_contiguous or array.ctypes.data % _CACHE_LINE:
             array, values = _aligned(array.shape, array.dtype), array
             array[...] = values
-        setattr(self.m, name, array if self._lanes > 1 else array[..., 0])
-        if self._lanes > 1:
-            self._lane_fields.append(name)
+        setattr(self.m, name, array)
+        self._lane_fields.append(name)
 
     def _with_lanes(self, array: np.ndarray) -> np.ndarray:
         return array[..., : len(self.paths)] if self._lanes > 1 else array[..., None]
@@ -110,7 +112,7 @@ class Run(ABC):
     def _add_rows(self, capacity: int) -> None:
         equation = self.setup.equation
         shape = (capacity + 1, self.setup.engine.degree, *equation.layout.packed_shape, self._lanes)
-        rows = _aligned(shape, float)
+        rows = _aligned(shape, float) if self._lanes > 1 else np.empty(shape)
         rows[0, 0] = equation.layout.pack(equation.start(self._indices))
         self._add("rows", rows)
 
