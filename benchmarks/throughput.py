@@ -65,16 +65,16 @@ def main():
     for name, (_, _, segments) in PROBLEMS.items():
         many, one = contestants(name, library)
         check_agreement(many)
-        ns = {k: 1e9 * t / (N * segments * PATHS) for k, t in best_times(many).items()}
-        single = best_times(one, rounds=9)
-        ours = ns.pop("ddesolve")
-        rows.append([
-            name, f"{ours:.1f}", *[f"{t:.1f} ({t / ours:.2f}×)" for t in ns.values()],
-            f"{single['ddesolve'] / single['Numba']:.2f}×",
-        ])  # fmt: skip
+        ns = {k: 1e9 * t / (N * segments * PATHS) for k, t in best_times(many, 9).items()}
+        single = best_times(one, rounds=25)
+        ours = ns["ddesolve"]
+        ratios = [ns["Numba"] / ours, ns["NumPy"] / ours, ours / ns["C"]]
+        ratios.append(single["ddesolve"] / single["Numba"])
+        rows.append([name, f"{ours:.1f}", *[f"{ratio:.2f}×" for ratio in ratios]])
     print(machine())
     print(f"Nanoseconds for each step, {PATHS} paths, N = {N}; one path at N = {SINGLE_N}\n")
-    print(table(["problem", "ddesolve", "Numba", "NumPy", "C", "one path, of Numba's time"], rows))
+    against = ["faster than Numba", "faster than NumPy", "of C's time", "one path, of Numba's time"]
+    print(table(["problem", "ddesolve", *against], rows))
 
 
 if __name__ == "__main__":

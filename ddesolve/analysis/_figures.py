@@ -38,9 +38,9 @@ def plot_study(ax: "Axes | None", study: "ConvergenceStudy", lines: np.ndarray) 
         guide = errors[0, j] * (study.h / study.h[0]) ** study.theory[j]
         ax.plot(study.h, lines[:, j], color=bars[0].get_color(), lw=1)
         ax.plot(study.h, guide, "--", color=bars[0].get_color(), lw=1, alpha=0.6)
-    _finish(ax, "step h", study.p).set_title(study.method)
+    _finish(ax, "step h", study.p, "lower right").set_title(study.method)
     low, high = ax.get_ylim()
-    ax.set_ylim(bottom=low * (low / high) ** (0.06 * len(shown)))  # room for the legend
+    ax.set_ylim(bottom=low * (low / high) ** (0.09 * len(shown)))  # room for the legend
     return ax
 
 
@@ -78,8 +78,8 @@ def plot_comparison(
     return _finish(ax, title, exponents.pop())
 
 
-def _finish(ax: "Axes", xlabel: str, p: float) -> "Axes":
+def _finish(ax: "Axes", xlabel: str, p: float, corner: str = "best") -> "Axes":
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=f"$L^{{{p:g}}}$ error")
     ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc=corner)
     return ax
