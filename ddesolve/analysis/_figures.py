@@ -78,7 +78,7 @@ def plot_comparison(
     return _finish(ax, title, exponents.pop())
 
 
-def _finish(ax: "Axes", xlabel: str, p: float, corner: str = "best") -> "Axes":
+def _finish(ax: "Axes", xlabel: str, p: float, corner: Any = "best") -> "Axes":
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=f"$L^{{{p:g}}}$ error")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small", loc=corner)
