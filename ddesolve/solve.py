@@ -11,6 +11,7 @@ from ._stepping.equation import read_problem
 from ._stepping.events import Events
 from ._stepping.progress import Progress
 from ._stepping.request import make_job
+from ._stepping.sizing import check_memory
 from .methods import Method
 from .problem import DDEProblem
 from .solution import DDESolution, Solution
@@ -108,7 +109,7 @@ def solve_dde(
         dense_output=dense_output or finder is not None, N=N, h=h, mesh=mesh, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, max_steps=max_steps,
     )  # fmt: skip
-    job.check_memory(paths_kept=int(job.times is not None), lanes_in_use=1)
+    check_memory(job, paths_kept=int(job.times is not None), lanes_in_use=1)
     with Progress(1, progress, "solve_dde") as monitor:
         solution = job.run(range(1), monitor, finder)[0]
     assert isinstance(solution, DDESolution)

@@ -17,6 +17,7 @@ from ._stepping.extending import remaining_paths
 from ._stepping.job import Job, Monitor
 from ._stepping.progress import Progress
 from ._stepping.request import make_job
+from ._stepping.sizing import block_size, check_memory
 from ._stepping.workers import read_workers, spread
 from .ensemble import Ensemble, Joiner
 from .methods import Method
@@ -128,7 +129,7 @@ def solve_ensemble(
         if ensemble is None:
             return None
         t, y = map(ensemble._guarded, (ensemble.t, ensemble.y))
-        return attrs.evolve(ensemble, t=t, y=y, shared=job.shared)
+        return attrs.evolve(ensemble, t=t, y=y, shared=job.setup.shared)
 
     return _consume(_blocks(job, _unshared, todo, workers, progress), joiner.add, result)
 
@@ -254,15 +255,16 @@ def _read_paths(paths: Any, equation: Equation) -> range:
 
 
 def _check_memory(job: Job, paths: range, workers: int | Executor, kept: int) -> None:
-    at_once = job.block_size(len(paths)) * (workers if isinstance(workers, int) else 1)
-    job.check_memory(kept or at_once, at_once)
+    size = block_size(job, len(paths))
+    at_once = size * min(workers if isinstance(workers, int) else 1, -(-len(paths) // size))
+    check_memory(job, kept or at_once, at_once)
 
 
 def _blocks(
     job: Job, function: Callable[[Ensemble], Result], paths: range, workers: int | Executor,
     progress: bool | None,
 ) -> Generator[Result, None, None]:  # fmt: skip
-    task, size = partial(_solve_block, job, function), job.block_size(len(paths))
+    task, size = partial(_solve_block, job, function), block_size(job, len(paths))
     with Progress(len(paths), progress, f"{len(paths)} paths") as monitor:
         yield from spread(task, paths, size, workers, monitor, job.gains_from_threads)
 

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _random
 from .._pieces import Pieces
 from .._random import RandomKey
-from .._trajectory import Trajectory
+from .._trajectory import Driver, Shared, Trajectory
 from ..ensemble import Failure
 from ..methods import Method
 from ..paths import _Process
@@ -40,6 +40,13 @@ class Setup:
     steps: Fixed | Adaptive
     key: RandomKey
     engine: Engine
+
+    @property
+    def shared(self) -> Shared:
+        equation = self.equation
+        history = equation.history if callable(equation.history) else None
+        driver = equation.driver if isinstance(equation.driver, Driver) else None
+        return Shared(equation.layout, history, driver)
 
     @property
     def stream(self) -> RandomKey:
