@@ -3,6 +3,8 @@
 import sys
 import threading
 import time
+import warnings
+from functools import cache
 from typing import Any
 
 from .. import _checks
@@ -20,6 +22,7 @@ class Progress:
         self._done, self._lock = 0.0, threading.Lock()
         self._bar: Any = None
         shown = _is_watched() if wanted is None else wanted
+        self._tqdm: Any = _tqdm() if shown else None
         self._due = time.monotonic() + (0.0 if wanted else _PATIENCE) if shown else None
 
     def __call__(self, amount: float) -> None:
@@ -31,10 +34,8 @@ class Progress:
             if self._bar is not None:
                 self._bar.update(amount)
             elif time.monotonic() >= self._due:
-                from tqdm.auto import tqdm
-
                 form = "{l_bar}{bar}| {elapsed}<{remaining}"
-                self._bar = tqdm(
+                self._bar = self._tqdm(
                     desc=self._label, total=self._total, initial=self._done, bar_format=form
                 )
 
@@ -44,6 +45,13 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+@cache
+def _tqdm() -> Any:
+    with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def _is_watched() -> bool:
