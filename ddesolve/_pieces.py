@@ -33,8 +33,13 @@ def blend(rows: Data, index: Data, theta: Data) -> Data:
 def position(knots: Data, count: Data, t: Data) -> tuple[Data, Data]:
     """Which of `count` pieces holds `t`, and at which fraction."""
     index = _ops.locate(knots, count, t)
+    return index, fraction(knots, index, t)
+
+
+def fraction(knots: Data, index: Data, t: Data) -> Data:
+    """How far into piece `index` the time `t` lies."""
     start = knots[index]
-    return index, (t - start) / (knots[index + 1] - start)
+    return (t - start) / (knots[index + 1] - start)
 
 
 def even_position(start: Data, step: Data, count: Data, t: Data) -> tuple[Data, Data]:

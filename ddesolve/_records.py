@@ -61,9 +61,8 @@ def _pieces_record(pieces: Pieces) -> dict[str, Any]:
 
 def _read_pieces(record: dict[str, Any]) -> Pieces:
     pieces = Pieces(**record)
-    if (
-        pieces.knots.shape != pieces.rows.shape[:1] or not pieces.degree
-    ):  # machine code trusts these
+    # Machine code trusts these shapes.
+    if pieces.knots.shape != pieces.rows.shape[:1] or not pieces.degree:
         raise ValueError("the knots do not match the rows")
     return pieces
 

@@ -112,7 +112,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result():
 
 
 class Tally(Executor):
-    """Runs tasks at once, and notes their sizes and how many results wait."""
+    """Runs tasks at once, and notes their sizes."""
 
     def __init__(self):
         self.sizes = []
@@ -163,6 +163,13 @@ def test_a_delay_can_be_swept_beside_a_fixed_one(options):
     ]
     assert_allclose(ensemble.y[:, 0, -1], exact, atol=1e-8)
     assert [path.tau for path in ensemble] == [0.5, 0.8, 1, 1]
+
+
+def test_a_function_among_swept_args_compiles():
+    args = (math.tanh, Sweep([1, 2]))
+    problem = DDE(lambda t, x, z, g, a: -a * g(z), 1, 1, (0, 1), args=args)
+    y = solve_ensemble(problem, engine="compiled").y[:, 0, -1]
+    assert_allclose(y, 1 - np.array([1, 2]) * math.tanh(1))
 
 
 def test_sweeps_are_checked():
@@ -269,7 +276,7 @@ def test_only_long_watched_work_shows_a_bar(stream, patience, wanted, shown, mon
     ("workers", "engine", "N"), [(1, "compiled", 10**4), (2, "compiled", 10**4), (2, "python", 100)]
 )
 def test_ctrl_c_stops_the_workers_and_leaves_the_finished_paths(workers, engine, N, tmp_path):
-    # The signal comes from the progress bar's own counter, once some blocks are done.
+    # The signal is sent shortly after the first block is done.
     script = f"""
         import os, signal, threading, time, numpy as np, psutil
         from ddesolve import Interrupted, solve_ensemble

@@ -108,16 +108,16 @@ def _verify(
     record_once: Callable[[], Capture],
     probes: Callable[[], Sequence[tuple]] | None,
 ) -> Capture:
-    earlier = _verified.pop(key, None)
-    captured = None if earlier is None else record_once()
-    if captured is None or _fingerprint(captured) != earlier:
-        # Plain calls come first if they can, so that hidden caches fill with plain arrays.
-        arguments = probes() if probes else []
-        expected = [_try(function, args) for args in arguments]
-        captured = captured or record_once()
-        _check_equal(captured, record_once())
-        if probes:
-            _check_values(captured, arguments, expected)
+    captured = record_once() if key in _verified else None
+    if captured is not None and _fingerprint(captured) == _verified[key]:
+        return captured
+    # Plain calls come first if they can, so that hidden caches fill with plain arrays.
+    arguments = probes() if probes else []
+    expected = [_try(function, args) for args in arguments]
+    captured = captured or record_once()
+    _check_equal(captured, record_once())
+    if probes:
+        _check_values(captured, arguments, expected)
     _verified[key] = _fingerprint(captured)
     if len(_verified) > _MAX_VERIFIED:
         del _verified[next(iter(_verified))]

@@ -111,7 +111,7 @@ class AlignedRun(Run):
         capacity = rows_needed(plan, keep, self._chunk)
         self._add_rows(capacity)
         vars(self.m).update(
-            times=np.empty(0), first=0, slot=0, count=0, k=0,  lanes=lanes,
+            times=np.empty(0), first=0, slot=0, count=0, k=0, lanes=lanes,
             period=len(self._grid.pattern), lags=np.array(plan.lags), capacity=capacity,
             last=self._grid.steps - 1, last_share=self._grid.last_share(),
             has_breakpoints=bool(setup.equation.breakpoints or plan.jumps[:, 0].min() < self.m.t0),

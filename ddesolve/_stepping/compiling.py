@@ -31,27 +31,20 @@ def compiled_engine(equation: Equation, method: Method, model: Model) -> Engine:
     is_ours = type(method).__module__.startswith("ddesolve.")
     record = _capture_our_method if is_ours else _capture_method
     program = record(stepper, len(equation.delays), method.draws)
-    model = model.replacing({"method": program} | {k: c.program for k, c in captures.items()})
-    model = model._replace(fallible=frozenset(k for k, c in captures.items() if c.is_fallible))
+    programs: dict[str, Any] = {field: c.program for field, c in captures.items()}
+    fallible = frozenset(field for field, c in captures.items() if c.is_fallible)
+    model = model._replace(method=program, fallible=fallible, **programs)
     data = {name: array for c in captures.values() for name, array in c.data.items()}
     degree = 1 + len(program.structure[1][1][1])
     return Engine("compiled", model, data, degree, _cost(program, captures, equation, degree))
 
 
 def _capture_equation(equation: Equation, model: Model) -> dict[str, Capture]:
-    roots: dict[str, list[Any]] = {
-        "fun": [equation.fun, equation.args],
-        "history": [equation.history],
-        "delays": [equation.delays],
-        "driver": [equation.driver],
-    }
-    return {
-        field: capture(
-            equation.name_of(field), function, roots[field], _blanks(equation)[field],
-            partial(_probes, equation, field),
-        )
-        for field, function in model.functions.items()
-    }  # fmt: skip
+    roots, blanks, captures = equation.roots, _blanks(equation), {}
+    for field, function in model.functions.items():
+        name, probes = equation.name_of(field), partial(_probes, equation, field)
+        captures[field] = capture(name, function, [roots[field]], blanks[field], probes)
+    return captures
 
 
 def _blanks(equation: Equation) -> dict[str, tuple]:

@@ -24,7 +24,8 @@ class Witness:
         self._culprit: tuple[str, Any, tuple] | None = None
         self._last_call: tuple = ()
         model = python_model(setup.equation, setup.method)
-        self.model = model.replacing({k: self._watched(k, f) for k, f in model.functions.items()})
+        watched: dict[str, Any] = {k: self._watched(k, f) for k, f in model.functions.items()}
+        self.model = model._replace(**watched)
 
     def _watched(self, name: str, function: Callable[..., Data]) -> Callable[..., Data]:
         def watched(*args: Any) -> Data:

@@ -57,6 +57,12 @@ class Equation:
         """Which delays are functions."""
         return tuple(map(callable, self.delays))
 
+    @property
+    def roots(self) -> dict[str, Any]:
+        """The user's objects behind each of a model's functions."""
+        fun = self.fun, self.args
+        return {"fun": fun, "history": self.history, "delays": self.delays, "driver": self.driver}
+
     def name_of(self, function: str) -> str:
         """What the user calls one of a model's functions."""
         return {"fun": self.name, "delays": "tau"}.get(function, function)
@@ -97,11 +103,10 @@ class Equation:
         """The arguments that follow `t` in a call of `fun`."""
         unpack = self.layout.unpack
         delayed = _ops.stack([*map(unpack, z)]) if self.several else unpack(z[0])
-        if not swept:
-            return unpack(x), delayed, *map(_ops.recordable, self.args)
         values = iter(swept)
         args = [
-            _layout_of(a).unpack(next(values)) if isinstance(a, Sweep) else a for a in self.args
+            _layout_of(a).unpack(next(values)) if isinstance(a, Sweep) else _ops.recordable(a)
+            for a in self.args
         ]
         return unpack(x), delayed, *args
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _ops
 from .._ops import Data
-from .._pieces import blend
+from .._pieces import blend, fraction
 from .model import Model, Terms, store
 from .step import Interval, is_exactly, margin
 from .tracking import SMOOTH, Tracker, first_time
@@ -96,7 +96,7 @@ class Trial:
         m = self._m
         if self._model.delays is None:
             return self._terms.delays(t, None)
-        return self._delays(t, blend(m.rows, m.count, (t - m.start) / (m.end - m.start)))
+        return self._delays(t, blend(m.rows, m.count, fraction(m.knots, m.count, t)))
 
     def _sweep(self) -> None:
         m = self._m
@@ -197,8 +197,7 @@ class Trial:
         m.cursors[i] = index = _ops.branch(
             holds, lambda: near, lambda: _ops.locate(m.knots, m.count + 1, s)
         )
-        start = m.knots[index]
-        return blend(m.rows, index, (s - start) / (m.knots[index + 1] - start))
+        return blend(m.rows, index, fraction(m.knots, index, s))
 
 
 class _Controller:
@@ -273,10 +272,8 @@ class _Controller:
     def _pass_node(self) -> None:
         m = self._m
         passed = m.end >= m.times[m.node + 1] - m.slack
-        m.node, m.splits = (
-            _ops.where(passed, m.node + 1, m.node),
-            _ops.where(passed, 0, m.splits + 1),
-        )
+        m.node = _ops.where(passed, m.node + 1, m.node)
+        m.splits = _ops.where(passed, 0, m.splits + 1)
 
     def _adapt(self) -> None:
         m = self._m

@@ -58,9 +58,7 @@ class Job:
             return
         from .._compiler.surroundings import Surroundings
 
-        equation = self.setup.equation
-        functions = [equation.fun, equation.args, equation.history, equation.delays]
-        if Surroundings([*functions, equation.driver, self.setup.method.advance]).draws:
+        if Surroundings([*self.setup.equation.roots.values(), self.setup.method.advance]).draws:
             raise ValueError(
                 "workers must be 1, because the problem or the method draws its own random "
                 "numbers; use a RoughDDE with a random driver, or a method's step.u"

@@ -41,9 +41,6 @@ class Model(NamedTuple):
         fields = ("fun", "history", "delays", "driver")
         return {field: getattr(self, field) for field in fields if getattr(self, field) is not None}
 
-    def replacing(self, functions: dict[str, Any]) -> "Model":
-        return self._replace(**functions)
-
 
 def python_model(equation: Equation, method: Method) -> Model:
     """The model whose functions are the user's own."""

@@ -23,11 +23,8 @@ class Output:
             return
         first, last = self._done, int(self._times.searchsorted(chunk.knots[-1], "right"))
         if last > first:
-            times = self._times[first:last]
-            self._values[first:last], self._done = (
-                _unpacked(chunk, self._layout).sample(times),
-                last,
-            )
+            pieces, self._done = _unpacked(chunk, self._layout), last
+            self._values[first:last] = pieces.sample(self._times[first:last])
 
     def bundle(self) -> Bundle:
         """The dense output so far."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._errors import norm, weights
-from ._fit import fit_order
+from ._fit import fit_order, fit_segments
 
 _MOST_FROM_REFERENCE = 0.2  # of the smallest error
 _LEAST_EFFECTIVE_PATHS = 8
@@ -38,9 +38,9 @@ def of_paths(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) ->
 
 def of_fits(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) -> Iterator[str]:
     """Whether the orders mean anything. Three points are too few to tell."""
-    fits = [fit_order(N, errors, p, floor) for errors in np.moveaxis(by_path, 2, 0)]
+    fits = fit_segments(N, by_path, p, floor) if len(N) > 3 else []
     unsettled = np.flatnonzero([fit.margin > max(abs(fit.order), 1.0) / 2 for fit in fits])
-    if len(N) > 3 and len(unsettled):
+    if len(unsettled):
         yield (
             f"The errors in segments {_listed(unsettled)} do not follow a power of N, so their "
             "orders say little. Leave out the coarsest steps."

@@ -18,6 +18,11 @@ class Fit(NamedTuple):
     scale: float
 
 
+def fit_segments(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) -> list[Fit]:
+    """`fit_order` for each segment of errors of shape (len(N), paths, segments)."""
+    return [fit_order(N, errors, p, floor) for errors in np.moveaxis(by_path, 2, 0)]
+
+
 def fit_order(N: np.ndarray, by_path: np.ndarray, p: float, floor: np.ndarray) -> Fit:
     """Fit errors of shape (len(N), paths), without those that are not above `floor`.
 

@@ -11,7 +11,7 @@ import numpy as np
 from .. import RandomKey, _archive
 from . import _figures
 from ._errors import Errors
-from ._fit import Fit, fit_order
+from ._fit import Fit, fit_order, fit_segments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,8 +123,7 @@ class ConvergenceStudy:
 
     @cached_property
     def _fits(self) -> list[Fit]:
-        by_segment = np.moveaxis(self.path_errors, 2, 0)
-        return [fit_order(self.N, errors, self.p, self._floor) for errors in by_segment]
+        return fit_segments(self.N, self.path_errors, self.p, self._floor)
 
 
 def _with_margin(error: float, margin: float) -> str:
