@@ -187,7 +187,9 @@ def processors():
 @pytest.mark.parametrize("processor", [pytest.param(p, id=name) for name, p in processors()])
 def test_it_is_right_on_any_processor(processor, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: processor)
-    compiled = kernel._compile.cache_info().misses
+    used, write = set(), kernel.write_module
+    monkeypatch.setattr(kernel, "write_module", lambda *args: used.add(args[-1]) or write(*args))
+    kernel._compile.cache_clear()
     for fun, method in [
         (SCALAR[2], "RandomizedImplicitEuler"),
         (SCALAR[5], "RandomizedEuler"),
@@ -198,4 +200,4 @@ def test_it_is_right_on_any_processor(processor, monkeypatch):
         assert_allclose(fast.y, slow.y, rtol=1e-10, atol=1e-13)
     fast, slow = both(example_5_1(5, 0.3, M=1, P=1, segments=2))
     assert_allclose(fast.y, slow.y, rtol=1e-11)
-    assert processor == target.host() and kernel._compile.cache_info().misses >= compiled
+    assert used == {processor}
