@@ -8,7 +8,7 @@ are those in ``__all__`` of these three modules.
 import importlib
 from types import ModuleType
 
-from ._random import RandomKey
+from ._base.random import RandomKey
 from .ensemble import Ensemble
 from .mesh import GradedMesh
 from .methods import (

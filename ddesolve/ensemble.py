@@ -9,10 +9,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _archive, _checks, _records, plotting
-from ._pieces import Pieces
-from ._random import RandomKey
-from ._trajectory import Bundle, Shared, Trajectory
+from . import plotting
+from ._base import archive, checks
+from ._base.random import RandomKey
+from ._dense import records
+from ._dense.pieces import Pieces
+from ._dense.trajectory import Bundle, Shared, Trajectory
 from .solution import DDESolution, Solution
 
 if TYPE_CHECKING:
@@ -78,7 +80,7 @@ class Ensemble:
     def __getitem__(self, k: int) -> Solution:
         if not isinstance(k, int | np.integer):
             raise TypeError(
-                f"an ensemble takes one index, got {_checks.show(k)}; index its y for more"
+                f"an ensemble takes one index, got {checks.show(k)}; index its y for more"
             )
         if not -len(self) <= k < len(self):
             raise IndexError(f"index {k} is out of range for an ensemble of {len(self)} paths")
@@ -146,7 +148,7 @@ class Ensemble:
 
         `style` goes to `matplotlib.axes.Axes.plot`.
         """
-        if not 0 <= _checks.number("band", band) <= 1:
+        if not 0 <= checks.number("band", band) <= 1:
             raise ValueError(f"band is a share of the paths, from 0 to 1, got {band}")
         y = self._survivors()
         edges = _quantile(y, [(1 - band) / 2, (1 + band) / 2])
@@ -164,16 +166,16 @@ class Ensemble:
             "failed_paths": np.array([path for path, _ in failures], dtype=int),
             "failed_times": np.array([failure.time for _, failure in failures]),
             "failed_causes": np.array([failure.cause for _, failure in failures], dtype=str),
-            "dense": _records.bundles_record(self._shared, self._bundles),
+            "dense": records.bundles_record(self._shared, self._bundles),
         }
-        _archive.write(path, "ensemble", record)
+        archive.write(path, "ensemble", record)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "Ensemble":
         first = record.pop("first_path")
         columns = [record.pop(f"failed_{name}").tolist() for name in ("paths", "times", "causes")]
         failures = {path: Failure(*rest) for path, *rest in zip(*columns, strict=True)}
-        shared, bundles = _records.read_bundles(record.pop("dense"))
+        shared, bundles = records.read_bundles(record.pop("dense"))
         paths = range(first, first + len(record["y"]))
         return cls(**record, paths=paths, failures=failures, shared=shared, bundles=bundles)
 
@@ -219,7 +221,7 @@ def failure_report(failed: int, total: int, first: tuple[int, Failure] | None) -
 def _quantile(y: np.ndarray, q: ArrayLike) -> np.ndarray:
     if np.iscomplexobj(y):
         return _quantile(y.real, q) + 1j * _quantile(y.imag, q)
-    return np.quantile(y, _checks.finite_numbers("q", q), axis=0)
+    return np.quantile(y, checks.finite_numbers("q", q), axis=0)
 
 
 class Joiner:

@@ -3,20 +3,20 @@
 import attrs
 import numpy as np
 
-from . import _checks
+from ._base import checks
 
 __all__ = ["GradedMesh"]
 
 
 def _power(value: float) -> float:
-    power = _checks.positive("power", value)
+    power = checks.positive("power", value)
     if power < 1:
         raise ValueError(f"power must be at least 1, got {power}; `toward` chooses the crowded end")
     return power
 
 
 def _toward(value: str) -> str:
-    return _checks.choice("toward", value, ("end", "start", "both"))
+    return checks.choice("toward", value, ("end", "start", "both"))
 
 
 @attrs.frozen
@@ -45,7 +45,7 @@ class GradedMesh:
 
     def __call__(self, N: int) -> np.ndarray:
         """The fractions of a delay at which the nodes lie, of shape (N + 1,)."""
-        even = np.linspace(0, 1, _checks.count("N", N) + 1)
+        even = np.linspace(0, 1, checks.count("N", N) + 1)
         if self.toward == "start":
             return even**self.power
         if self.toward == "end":

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _random
-from ._ops import Symbol
-from ._pieces import Pieces, Table
+from ._base import checks, random
+from ._base.ops import Symbol
+from ._dense.pieces import Pieces, Table
 
 __all__ = ["FractionalBrownian", "SampledPath", "Wiener"]
 
@@ -40,10 +40,10 @@ class SampledPath:
     __slots__ = ("_table", "kind")
 
     def __init__(self, t: ArrayLike, values: ArrayLike, kind: str = "linear") -> None:
-        self.kind = _checks.choice("kind", kind, ("linear", "previous"))
-        times = _checks.times("t", t, strict=True)
+        self.kind = checks.choice("kind", kind, ("linear", "previous"))
+        times = checks.times("t", t, strict=True)
         if len(times) < 2:
-            raise ValueError(f"t must hold at least two times, got {_checks.show(t)}")
+            raise ValueError(f"t must hold at least two times, got {checks.show(t)}")
         pieces = (_lines if kind == "linear" else _stairs)(times, _columns(values, len(times)).T)
         pieces.knots.flags.writeable = pieces.rows.flags.writeable = False
         self._table = Table(pieces, (float(times[0]), float(times[-1])), "the SampledPath")
@@ -78,7 +78,7 @@ class SampledPath:
 
 
 def _columns(values: ArrayLike, count: int) -> np.ndarray:
-    array = _checks.finite_numbers("values", values, allow_complex=True)
+    array = checks.finite_numbers("values", values, allow_complex=True)
     if array.ndim not in (1, 2) or count not in array.shape:
         raise ValueError(
             f"values must have shape ({count},) or (d, {count}) to match t, got {array.shape}"
@@ -88,7 +88,7 @@ def _columns(values: ArrayLike, count: int) -> np.ndarray:
 
 def _lines(t: np.ndarray, values: np.ndarray) -> Pieces:
     even, step = np.linspace(t[0], t[-1], len(t), retstep=True)
-    is_even = abs(t - even).max() <= _checks.rounding(t[0], t[-1]) / 8
+    is_even = abs(t - even).max() <= checks.rounding(t[0], t[-1]) / 8
     return Pieces(t, np.ascontiguousarray(values[:, None]), float(step) if is_even else None)
 
 
@@ -99,23 +99,23 @@ def _stairs(t: np.ndarray, values: np.ndarray) -> Pieces:
 
 
 def _sigma(value: ArrayLike) -> complex | tuple[complex, ...]:
-    array = _checks.finite_numbers("sigma", value, allow_complex=True)
+    array = checks.finite_numbers("sigma", value, allow_complex=True)
     if array.ndim > 1 or (array.real < 0).any() or (array.imag < 0).any():
         raise ValueError(
             f"sigma must be a non-negative number, or one for each component, "
-            f"got {_checks.show(value)}"
+            f"got {checks.show(value)}"
         )
     return tuple(array.tolist()) if array.ndim else array.item()
 
 
 def _optional_step(value: float | None) -> float | None:
-    return None if value is None else _checks.positive("dt", value)
+    return None if value is None else checks.positive("dt", value)
 
 
 def _hurst(value: float) -> float:
-    hurst = _checks.number("hurst", value)
+    hurst = checks.number("hurst", value)
     if not 0 < hurst < 1:
-        raise ValueError(f"hurst must lie strictly between 0 and 1, got {_checks.show(value)}")
+        raise ValueError(f"hurst must lie strictly between 0 and 1, got {checks.show(value)}")
     return hurst
 
 
@@ -158,8 +158,8 @@ class _Process(ABC):
         SampledPath
             With as many components as ``sigma`` has.
         """
-        (start, end), steps = _checks.span(t_span), _checks.count("steps", steps)
-        seeds = _random.driver_seeds(_random.RandomKey.from_rng(rng), np.arange(1))
+        (start, end), steps = checks.span(t_span), checks.count("steps", steps)
+        seeds = random.driver_seeds(random.RandomKey.from_rng(rng), np.arange(1))
         values = self._draw(seeds, steps, np.shape(self.sigma), (end - start) / steps)
         return SampledPath(np.linspace(start, end, steps + 1), values[..., 0].T)
 
@@ -184,7 +184,7 @@ class Wiener(_Process):
     dt: float | None = attrs.field(default=None, converter=_optional_step, kw_only=True)
 
     def _increments(self, seeds: np.ndarray, shape: tuple[int, ...], dt: float) -> np.ndarray:
-        return np.sqrt(dt) * _random.normals(seeds, shape)
+        return np.sqrt(dt) * random.normals(seeds, shape)
 
 
 @attrs.frozen
@@ -210,7 +210,7 @@ class FractionalBrownian(_Process):
         steps = shape[0]
         covariance = _noise_covariance(steps, self.hurst)
         spectrum = np.fft.hfft(covariance, 2 * steps)[: steps + 1].clip(0)
-        white = np.fft.rfft(_random.normals(seeds, (2 * steps, *shape[1:])), axis=0)
+        white = np.fft.rfft(random.normals(seeds, (2 * steps, *shape[1:])), axis=0)
         coloured = white * np.sqrt(spectrum).reshape(-1, *[1] * len(shape))
         return dt**self.hurst * np.fft.irfft(coloured, axis=0)[:steps]
 

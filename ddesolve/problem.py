@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
+from ._base import checks
 from .paths import _Process
 
 __all__ = ["DDE", "DDEProblem", "RoughDDE", "Sweep"]
@@ -35,9 +35,9 @@ class Sweep:
     __slots__ = ("values",)
 
     def __init__(self, values: ArrayLike) -> None:
-        self.values = _checks.finite_numbers("a Sweep's values", values, allow_complex=True)
+        self.values = checks.finite_numbers("a Sweep's values", values, allow_complex=True)
         if not self.values.ndim or not self.values.size:
-            raise ValueError(f"a Sweep needs one value for each path, got {_checks.show(values)}")
+            raise ValueError(f"a Sweep needs one value for each path, got {checks.show(values)}")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,9 +88,9 @@ class DDEProblem(ABC):
 
 def _delay(value: Any) -> Any:
     if callable(value):
-        _checks.signature("tau", value, "t, x")
+        checks.signature("tau", value, "t, x")
         return value
-    values = value.values if isinstance(value, Sweep) else np.array([_checks.number("tau", value)])
+    values = value.values if isinstance(value, Sweep) else np.array([checks.number("tau", value)])
     if values.ndim != 1 or values.dtype != float:
         raise ValueError("a Sweep over tau needs one real number for each path")
     bad = ~((values >= 0) & (values < np.inf))
@@ -117,7 +117,7 @@ def checked_state(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple) and any(isinstance(item, Sweep) for item in value):
         raise TypeError(f"{name} has a Sweep as a component; give one Sweep of shape (paths, d)")
     if not isinstance(value, Sweep):
-        value = _checks.finite_numbers(name, value, allow_complex=True)
+        value = checks.finite_numbers(name, value, allow_complex=True)
     shape = value.values.shape[1:] if isinstance(value, Sweep) else value.shape
     if len(shape) > 1 or shape == (0,):
         raise ValueError(f"{name} must be a number or a flat sequence of them, got shape {shape}")
@@ -127,14 +127,14 @@ def checked_state(name: str, value: Any) -> Any:
 def checked_breakpoints(value: Any) -> tuple[float, ...]:
     """Times in order, without repeats."""
     value = list(value) if isinstance(value, set | frozenset) else value
-    return tuple(sorted(set(_checks.finite_numbers("breakpoints", value).ravel().tolist())))
+    return tuple(sorted(set(checks.finite_numbers("breakpoints", value).ravel().tolist())))
 
 
 def checked_history(value: Any) -> Any:
     """A constant state, a sweep of them, or a function."""
     if not callable(value):
         return checked_state("history", value)
-    _checks.signature("history", value, "t")
+    checks.signature("history", value, "t")
     return value
 
 
@@ -144,7 +144,7 @@ def _y0(value: Any) -> Any:
 
 def _args(value: Any) -> tuple:
     if not isinstance(value, tuple | list):
-        raise TypeError(f"args must be a tuple, got {_checks.show(value)}; write args=(value,)")
+        raise TypeError(f"args must be a tuple, got {checks.show(value)}; write args=(value,)")
     return tuple(value)
 
 
@@ -152,12 +152,12 @@ def _driver(value: Any) -> Any:
     if isinstance(value, type) and issubclass(value, _Process):
         raise TypeError(f"driver must be an instance, got the class; write {value.__name__}(...)")
     if not isinstance(value, _Process):
-        _checks.signature("driver", value, "t")
+        checks.signature("driver", value, "t")
     return value
 
 
 def _name(function: Any) -> str:
-    return getattr(function, "__name__", None) or _checks.show(function)
+    return getattr(function, "__name__", None) or checks.show(function)
 
 
 class _FromFunctions(DDEProblem):
@@ -233,14 +233,14 @@ class DDE(_FromFunctions):
     fun: Callable[..., Any]
     _history: Any = attrs.field(converter=checked_history)
     tau: Any = attrs.field(converter=checked_tau)
-    t_span: tuple[float, float] = attrs.field(converter=_checks.span)
+    t_span: tuple[float, float] = attrs.field(converter=checks.span)
     args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
     y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
     breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
     vectorized: bool = attrs.field(default=False, converter=bool, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        _checks.signature("fun", self.fun, "t, x, z", len(self.args))
+        checks.signature("fun", self.fun, "t, x, z", len(self.args))
 
     @property
     def _function(self) -> Callable[..., Any]:
@@ -277,13 +277,13 @@ class RoughDDE(_FromFunctions):
     driver: Any = attrs.field(converter=_driver)
     _history: Any = attrs.field(converter=checked_history)
     tau: Any = attrs.field(converter=checked_tau)
-    t_span: tuple[float, float] = attrs.field(converter=_checks.span)
+    t_span: tuple[float, float] = attrs.field(converter=checks.span)
     args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
     y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
     breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        _checks.signature("drift", self.drift, "t, x, z", len(self.args))
+        checks.signature("drift", self.drift, "t, x, z", len(self.args))
 
     @property
     def _function(self) -> Callable[..., Any]:

@@ -11,9 +11,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _archive, _checks, _records, plotting
-from ._random import RandomKey
-from ._trajectory import Trajectory, sample
+from . import plotting
+from ._base import archive, checks
+from ._base.random import RandomKey
+from ._dense import records
+from ._dense.trajectory import Trajectory, sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,8 +134,8 @@ class Segment:
 
     def __call__(self, s: ArrayLike) -> np.ndarray:
         """The states at `s`, of shape (d,) or (d, m)."""
-        s, length = _checks.finite_numbers("s", s), self.t[-1]
-        outside = abs(s - length / 2) > length / 2 + _checks.rounding(self.start, length)
+        s, length = checks.finite_numbers("s", s), self.t[-1]
+        outside = abs(s - length / 2) > length / 2 + checks.rounding(self.start, length)
         if outside.any():
             raise ValueError(
                 f"s must lie in [0, {length:g}], got {s[outside][0]}; "
@@ -187,8 +189,8 @@ class DDESolution(Solution):
     y_events: list[np.ndarray] | None = None
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
-        path, times = self._dense("to be evaluated"), _checks.finite_numbers("t", t)
-        if (times > path.end + _checks.rounding(path.start, path.end)).any():
+        path, times = self._dense("to be evaluated"), checks.finite_numbers("t", t)
+        if (times > path.end + checks.rounding(path.start, path.end)).any():
             raise ValueError(
                 f"t = {times.max()} lies past the solution's end at {path.end}; "
                 + (
@@ -222,22 +224,22 @@ class DDESolution(Solution):
                 s, self._history(path.start - self.tau + s), path.start - self.tau, self._history
             )
         start, end = path.start + j * self.tau, path.start + (j + 1) * self.tau
-        slack, knots = _checks.rounding(path.start, path.end), path.pieces.knots
+        slack, knots = checks.rounding(path.start, path.end), path.pieces.knots
         inner = knots[slice(*knots.searchsorted([start + slack, min(end, path.end) - slack]))]
         length = self.tau if end <= path.end + slack else path.end - start
         times = np.concatenate([[start], inner, [min(end, path.end)]])
         return Segment(np.concatenate([[0.0], inner - start, [length]]), self(times), start, self)
 
     def save(self, path: str | PathLike[str]) -> None:
-        record = _archive.fields(self)
+        record = archive.fields(self)
         trajectory = record.pop("trajectory")
-        record["dense"] = trajectory and _records.trajectory_record(trajectory)
-        _archive.write(path, "solution", record)
+        record["dense"] = trajectory and records.trajectory_record(trajectory)
+        archive.write(path, "solution", record)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "DDESolution":
         dense = record.pop("dense")
-        return cls(**record, trajectory=dense and _records.read_trajectory(dense))
+        return cls(**record, trajectory=dense and records.read_trajectory(dense))
 
     def __repr__(self) -> str:
         span = f"t from {self.t[0]:g} to {self.t[-1]:g}, " if len(self.t) else ""
@@ -272,7 +274,7 @@ class DDESolution(Solution):
 
 def count_segments(start: float, end: float, tau: float) -> int:
     """How many segments a span has. Rounding makes no sliver of another."""
-    return max(math.ceil((end - start - _checks.rounding(start, end)) / tau), 1)
+    return max(math.ceil((end - start - checks.rounding(start, end)) / tau), 1)
 
 
 def _columns(values: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._stepping.equation import read_problem
-from ._stepping.events import Events
-from ._stepping.progress import Progress
-from ._stepping.request import make_job
-from ._stepping.sizing import check_memory
+from ._prepare.equation import read_problem
+from ._runtime.events import Events
+from ._runtime.progress import Progress
+from ._runtime.request import make_job
+from ._runtime.sizing import check_memory
 from .methods import Method
 from .problem import DDEProblem
 from .solution import DDESolution, Solution

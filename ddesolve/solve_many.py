@@ -11,14 +11,15 @@ from typing import Any, TypeVar
 import attrs
 from numpy.typing import ArrayLike
 
-from . import _checks, summary
-from ._stepping.equation import Equation, read_problem
-from ._stepping.extending import remaining_paths
-from ._stepping.job import Job, Monitor
-from ._stepping.progress import Progress
-from ._stepping.request import make_job
-from ._stepping.sizing import block_size, check_memory
-from ._stepping.workers import read_workers, spread
+from . import summary
+from ._base import checks
+from ._prepare.equation import Equation, read_problem
+from ._runtime.extending import remaining_paths
+from ._runtime.job import Job, Monitor
+from ._runtime.progress import Progress
+from ._runtime.request import make_job
+from ._runtime.sizing import block_size, check_memory
+from ._runtime.workers import read_workers, spread
 from .ensemble import Ensemble, Joiner
 from .methods import Method
 from .problem import DDEProblem
@@ -115,7 +116,7 @@ def solve_ensemble(
     ((1000, 1, 129), (1, 129))
     """
     if extend is not None and not isinstance(extend, Ensemble):
-        raise TypeError(f"extend must be an Ensemble, got {_checks.show(extend)}")
+        raise TypeError(f"extend must be an Ensemble, got {checks.show(extend)}")
     rng = extend.key if extend is not None and rng is None else rng
     job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
     todo = wanted if extend is None else remaining_paths(job, extend, wanted)
@@ -212,7 +213,7 @@ def map_ensemble(
     >>> print(round(sum(counts) / 100_000, 2))
     0.67
     """
-    _checks.signature("function", function, "ensemble")
+    checks.signature("function", function, "ensemble")
     job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
     _check_memory(job, wanted, workers, kept=0)
     return _blocks(job, function, wanted, workers, progress)
@@ -243,7 +244,7 @@ def _read_paths(paths: Any, equation: Equation) -> range:
     if paths is None and swept is None:
         raise TypeError("paths is missing; say how many to solve, as in paths=1000")
     if not isinstance(paths, range):
-        paths = range(_checks.count("paths", swept if paths is None else paths))
+        paths = range(checks.count("paths", swept if paths is None else paths))
     if paths.step != 1 or paths.start < 0 or not paths:
         raise ValueError(f"paths must be a count, or a range of consecutive numbers, got {paths}")
     if swept is not None and paths.stop > swept:

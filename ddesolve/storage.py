@@ -4,7 +4,7 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
-from . import _archive
+from ._base import archive
 from .ensemble import Ensemble
 from .solution import DDESolution
 from .summary import EnsembleSummary
@@ -28,7 +28,7 @@ def load(path: str | PathLike[str]) -> Any:
     ValueError
         If the file is truncated, foreign, or from a newer version.
     """
-    return _archive.read(path, _builder)
+    return archive.read(path, _builder)
 
 
 def _builder(kind: str) -> Callable[[dict[str, Any]], Any]:

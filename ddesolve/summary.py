@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from . import _archive, plotting
-from ._random import RandomKey
+from . import plotting
+from ._base import archive
+from ._base.random import RandomKey
 from .ensemble import Ensemble, Failure, failure_report
 
 if TYPE_CHECKING:
@@ -82,11 +83,11 @@ class EnsembleSummary:
     def save(self, path: str | PathLike[str]) -> None:
         """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
         failure = self._first_failure
-        record = _archive.fields(self) | {
+        record = archive.fields(self) | {
             "paths": [self.paths.start, self.paths.stop],
             "first_failure": None if failure is None else [failure[0], *failure[1]],
         }
-        _archive.write(path, "summary", record)
+        archive.write(path, "summary", record)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "EnsembleSummary":

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import _checks
+from .._base import checks
 from ..ensemble import Ensemble
 from ..solution import Solution, count_segments
 
@@ -86,7 +86,7 @@ def scatter(influences: np.ndarray) -> np.ndarray:
 
 
 def read_exponent(p: Any) -> float:
-    p = _checks.number("p", p)
+    p = checks.number("p", p)
     if not 1 <= p < math.inf:
         raise ValueError(f"p must be at least 1 and finite, got {p}; by_path has the largest error")
     return p
@@ -100,7 +100,7 @@ def with_between(nodes: np.ndarray, between: int) -> np.ndarray:
 
 def segment_slices(t: np.ndarray, start: float, tau: float | None) -> list[slice]:
     """The part of `t` in each segment. A node between two segments belongs to both."""
-    slack = _checks.rounding(start, t[-1])
+    slack = checks.rounding(start, t[-1])
     count = 1 if tau is None else count_segments(start, t[-1], tau)
     edges = np.append(start + np.arange(count) * (tau or 0.0), t[-1])
     firsts, lasts = t.searchsorted(edges[:-1] - slack), t.searchsorted(edges[1:] + slack, "right")
@@ -119,11 +119,11 @@ def reference_values(reference: Callable[[Any], Any], t: np.ndarray, size: int) 
     """The reference at `t`, of shape (size, n), whether or not it accepts arrays."""
     if not callable(reference):
         raise TypeError(
-            f"reference must be a function of t or a Solution, got {_checks.show(reference)}"
+            f"reference must be a function of t or a Solution, got {checks.show(reference)}"
         )
 
     def at(time: float) -> np.ndarray:
-        value = _checks.numbers("the value of reference", reference(time), allow_complex=True)
+        value = checks.numbers("the value of reference", reference(time), allow_complex=True)
         if value.size != size:
             raise ValueError(f"reference gave {value.size} components, but the state has {size}")
         return value.ravel()
@@ -171,8 +171,8 @@ def measure_error(
     array([0.05, 0.07])
     """
     if not isinstance(result, Solution | Ensemble):
-        raise TypeError(f"result must be a Solution or an Ensemble, got {_checks.show(result)}")
-    p, between = read_exponent(p), _checks.count("between", between, minimum=0)
+        raise TypeError(f"result must be a Solution or an Ensemble, got {checks.show(result)}")
+    p, between = read_exponent(p), checks.count("between", between, minimum=0)
     paths = result if isinstance(result, Ensemble) else [result]
     if paths[0].sol is None:
         raise ValueError(

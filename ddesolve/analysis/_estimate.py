@@ -7,7 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import DDEProblem, Method, _checks
+from .. import DDEProblem, Method
+from .._base import checks
 from . import _caveats
 from ._errors import Errors, largest_errors, read_exponent
 from ._experiment import make_experiment
@@ -69,7 +70,7 @@ def estimate_error(
     >>> estimate_error(example_5_3(), "RandomizedEuler", N=256, rng=0).by_segment.round(2)
     array([0.05, 0.07])
     """
-    N, p = _checks.count("N", N), read_exponent(p)
+    N, p = checks.count("N", N), read_exponent(p)
     experiment = make_experiment(problem, method, rng, paths, mesh, engine, wants_moments=True)
     (level,), (tally,) = experiment.run([N], _REFINEMENT * N, workers=workers, progress=progress)
     for caveat in _caveats.of_paths(np.array([N]), tally.by_path[None], p, np.array([-1.0])):

@@ -16,11 +16,11 @@ from .. import (
     RandomKey,
     RoughDDE,
     Wiener,
-    _checks,
     map_ensemble,
 )
-from .._stepping.equation import read_problem
-from .._stepping.plan import shortest
+from .._base import checks
+from .._prepare.equation import read_problem
+from .._prepare.schedule import shortest
 from ..methods._names import read_method
 from ..problem import DDEProblem
 from ._errors import largest_errors, reference_values, segment_slices, with_between
@@ -178,7 +178,7 @@ class Experiment:
 def round_off(levels: list[Level], tallies: list[Tally]) -> np.ndarray:
     """For each level, the error that rounding alone may cause."""
     size = max(tally.size for tally in tallies)
-    return np.array([_checks.EPS * size * (50 + len(level.t) / 10) for level in levels])
+    return np.array([checks.EPS * size * (50 + len(level.t) / 10) for level in levels])
 
 
 def _checked_sum(block: Ensemble) -> np.ndarray:
@@ -206,10 +206,10 @@ def make_experiment(
     equation, method = read_problem(problem), read_method(method)
     if equation.sweeps:
         raise ValueError("a problem with a Sweep is many problems; measure them one at a time")
-    paths, between = _checks.count("paths", paths), _checks.count("between", between, minimum=0)
+    paths, between = checks.count("paths", paths), checks.count("between", between, minimum=0)
     is_random = method.draws or has_random_driver(problem)
     if mesh is not None and not callable(mesh):
-        mesh = partial(_subdivided, _checks.times("mesh", mesh, strict=True))
+        mesh = partial(_subdivided, checks.times("mesh", mesh, strict=True))
     tau, key = shortest(equation.constant_delays(0)), RandomKey.from_rng(rng)
     return Experiment(
         problem, method, key, paths if is_random else 1, tau, mesh, engine, between, wants_moments

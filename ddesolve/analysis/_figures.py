@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks, plotting
+from .. import plotting
+from .._base import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def plot_comparison(
     -------
     matplotlib.axes.Axes
     """
-    field, title = _AXES[_checks.choice("against", against, _AXES)]
+    field, title = _AXES[checks.choice("against", against, _AXES)]
     named: Any = (
         studies.items() if isinstance(studies, Mapping) else [(s.method, s) for s in studies]
     )

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from .. import RandomKey, _archive
+from .. import RandomKey
+from .._base import archive
 from . import _figures
 from ._errors import Errors
 from ._fit import Fit, fit_order, fit_segments
@@ -93,9 +94,9 @@ class ConvergenceStudy:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an ``.npz`` file for `ddesolve.load`, at exactly this path."""
-        record = _archive.fields(self) | {"caveats": list(self.caveats)}
+        record = archive.fields(self) | {"caveats": list(self.caveats)}
         derived = {"errors": self.errors, "orders": self.orders}  # for readers with NumPy alone
-        _archive.write(path, "convergence_study", record | derived)
+        archive.write(path, "convergence_study", record | derived)
 
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> "ConvergenceStudy":

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import DDEProblem, Method, Solution, _checks
+from .. import DDEProblem, Method, Solution
+from .._base import checks
 from . import _caveats
 from ._errors import read_exponent
 from ._experiment import Experiment, make_experiment, round_off
@@ -105,11 +106,11 @@ def convergence_study(
 def _read_levels(N: Any) -> np.ndarray:
     if not np.iterable(N) or len(N := list(N)) < 2:
         raise ValueError(
-            f"N must be a sequence of two or more step counts, got {_checks.show(N)}; "
+            f"N must be a sequence of two or more step counts, got {checks.show(N)}; "
             "for a single N, use estimate_error or measure_error"
         )
-    Ns = np.array([_checks.count("N", n) for n in N])
-    _checks.times("N", Ns, strict=True)
+    Ns = np.array([checks.count("N", n) for n in N])
+    checks.times("N", Ns, strict=True)
     return Ns
 
 
@@ -117,15 +118,15 @@ def _finer(reference: Any, Ns: np.ndarray) -> int:
     if not isinstance(reference, int | float | np.number):
         raise TypeError(
             "reference must be a function of t, a Solution, or a finer N, "
-            f"got {_checks.show(reference)}"
+            f"got {checks.show(reference)}"
         )
-    return _checks.count("reference, as a finer N,", reference, minimum=int(Ns[-1]) + 1)
+    return checks.count("reference, as a finer N,", reference, minimum=int(Ns[-1]) + 1)
 
 
 def _read_theory(theory: Any, experiment: Experiment) -> np.ndarray:
     method, segments = experiment.method, experiment.segments
     default = 0.5 if method.draws else method.order
-    slopes = _checks.finite_numbers("theory", default if theory is None else theory)
+    slopes = checks.finite_numbers("theory", default if theory is None else theory)
     if slopes.shape not in ((), (segments,)):
         raise ValueError(
             f"theory must be one order, or one for each of {segments} segments, got {theory}"

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import IntegrationWarning, quad
 
-from .. import _checks
+from .._base import checks
 
 
 def solution_bounds(
@@ -68,7 +68,7 @@ def holder_constants(
     -------
     ndarray, shape (segments,)
     """
-    if not _checks.number("p", p) > 1:
+    if not checks.number("p", p) > 1:
         raise ValueError(f"p must exceed 1, got {p}")
     one_more = np.logaddexp(0, _log_bounds(K, x0, tau, segments, breakpoints))
     norms = _norms(K, tau, segments, p, breakpoints)
@@ -96,9 +96,9 @@ def theoretical_order(alpha: float, segments: int) -> np.ndarray:
     >>> theoretical_order(0.5, segments=3)
     array([0.5  , 0.25 , 0.125])
     """
-    if not 0 < _checks.number("alpha", alpha) <= 1:
+    if not 0 < checks.number("alpha", alpha) <= 1:
         raise ValueError(f"alpha must lie in (0, 1], got {alpha}")
-    return float(alpha) ** np.arange(_checks.count("segments", segments)) / 2
+    return float(alpha) ** np.arange(checks.count("segments", segments)) / 2
 
 
 def _output(logs: np.ndarray, log: bool) -> np.ndarray:
@@ -108,7 +108,7 @@ def _output(logs: np.ndarray, log: bool) -> np.ndarray:
 
 def _log_bounds(K: Any, x0: Any, tau: float, segments: int, breakpoints: Any) -> np.ndarray:
     """The logarithms of K_-1, K_0, ..."""
-    size = np.linalg.norm(_checks.finite_numbers("x0", x0, allow_complex=True))
+    size = np.linalg.norm(checks.finite_numbers("x0", x0, allow_complex=True))
     logs = [math.log(size) if size else -math.inf]
     for integral in _norms(K, tau, segments, 1, breakpoints):
         one_more = np.logaddexp(0, logs[-1])
@@ -120,11 +120,11 @@ def _log_bounds(K: Any, x0: Any, tau: float, segments: int, breakpoints: Any) ->
 
 def _norms(K: Any, tau: float, segments: int, p: float, breakpoints: Any) -> np.ndarray:
     """The L^p norm of `K` on each segment."""
-    tau, segments = _checks.positive("tau", tau), _checks.count("segments", segments)
-    points = np.unique(_checks.finite_numbers("breakpoints", breakpoints))
+    tau, segments = checks.positive("tau", tau), checks.count("segments", segments)
+    points = np.unique(checks.finite_numbers("breakpoints", breakpoints))
 
     def weight(t: float) -> float:
-        value = _checks.number("K", K(t) if callable(K) else K)
+        value = checks.number("K", K(t) if callable(K) else K)
         if not value >= 0:
             raise ValueError(f"K must not be negative or NaN, got {value} at t = {t}")
         return value

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import _checks
+from .._base import checks
 from ..paths import Wiener
 from ..problem import DDE, RoughDDE
 
@@ -34,7 +34,7 @@ def singular_weight(t: Any, gamma: float, tau: float = 1.0) -> Any:
 
 
 def _integrable(gamma: float) -> None:
-    if not _checks.number("gamma", gamma) > 1:
+    if not checks.number("gamma", gamma) > 1:
         raise ValueError(f"gamma must exceed 1, or the weight is not integrable; got {gamma}")
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .. import _checks
+from .._base import checks
 from .base import Method
 from .euler import Euler, RandomizedEuler, RandomizedImplicitEuler
 from .runge_kutta import RK4, RK23, RK45, Heun, RandomizedRK2
@@ -16,16 +16,16 @@ def read_method(method: Any) -> Method:
     if method is None:
         method = RK45
     if isinstance(method, str):
-        method = _BY_NAME[_checks.choice("method", method, _BY_NAME)]
+        method = _BY_NAME[checks.choice("method", method, _BY_NAME)]
     if isinstance(method, type) and issubclass(method, Method):
         method = method()
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be a Method, its class or its name, got {_checks.show(method)}; "
+            f"method must be a Method, its class or its name, got {checks.show(method)}; "
             "the order of arguments is problem, method, N, rng"
         )
     name = type(method).__name__
     if not isinstance(method.draws, int) or method.draws < 0:
         raise ValueError(f"{name}.draws must be an int of at least 0, got {method.draws!r}")
-    _checks.positive(f"{name}.order", method.order)
+    checks.positive(f"{name}.order", method.order)
     return method

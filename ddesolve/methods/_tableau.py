@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from .. import _checks
+from .._base import checks
 
 #: A rooted tree is the sorted tuple of the trees that hang from its root.
 Tree: TypeAlias = tuple
@@ -145,7 +145,7 @@ def read_tableau(
 
 
 def _vector(name: str, value: Any, stages: int) -> np.ndarray:
-    array = _checks.finite_numbers(name, value)
+    array = checks.finite_numbers(name, value)
     if array.shape != (stages,):
         raise ValueError(f"{name} must have {stages} entries, one for each stage, got {value}")
     return array
@@ -156,7 +156,7 @@ def _matrix(name: str, rows: Any, stages: int) -> np.ndarray:
         raise ValueError(f"{name} must have a row for each of {stages} stages, got {len(rows)}")
     a = np.zeros((stages, stages))
     for i, given in enumerate(rows, start=stages - len(rows)):
-        row = _checks.finite_numbers(name, given).ravel()
+        row = checks.finite_numbers(name, given).ravel()
         if row[i:].any() or len(row) < i:
             raise ValueError(
                 f"in {name}, stage {i + 1} of an explicit method needs {i} weights, got {given}"
@@ -183,7 +183,7 @@ def _estimate(
 def _given_interpolant(name: str, a: np.ndarray, b: np.ndarray, value: Any, order: int) -> Any:
     if value is None:
         return np.empty((len(b), 0))
-    weights = _checks.finite_numbers(name, value)
+    weights = checks.finite_numbers(name, value)
     if weights.ndim != 2 or len(weights) != len(b) or abs(weights.sum(1) - b).max() > _TOLERANCE:
         raise ValueError(f"{name} must have a row for each stage that adds up to its weight in b")
     powers = np.arange(1, weights.shape[1] + 1)

@@ -1,0 +1,1 @@
+"""What every other part uses: checks, times, random numbers, and recordable control flow."""

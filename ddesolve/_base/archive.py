@@ -1,0 +1,104 @@
+"""Nested records as ``.npz`` files that plain NumPy opens, without pickle.
+
+A record is a dictionary of arrays, numbers, strings, None, lists and further records. Each leaf is
+one array, under the names on the way to it, joined by "/". The entry "structure" holds the nesting
+as JSON. The outermost record also has a `RandomKey`, as "key".
+"""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .random import RandomKey
+
+VERSION = 1
+_FORMAT = "ddesolve"
+
+
+def fields(result: Any) -> dict[str, Any]:
+    """The arguments that built a result."""
+    return {field.alias: getattr(result, field.name) for field in attrs.fields(type(result))}
+
+
+def write(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> None:
+    """Write the file whole or not at all. What was there stays until the new one is complete."""
+    arrays: dict[str, Any] = {"format": _FORMAT, "format_version": VERSION, "kind": kind}
+    arrays["structure"] = json.dumps(
+        _flatten(record | {"key": np.uint64(record["key"].value)}, "", arrays)
+    )
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _flatten(item: Any, name: str, arrays: dict[str, Any]) -> Any:
+    if item is None:
+        return None
+    prefix = f"{name}/" if name else ""
+    if isinstance(item, dict):
+        return {key: _flatten(value, prefix + key, arrays) for key, value in item.items()}
+    if isinstance(item, list):
+        return [_flatten(value, f"{prefix}{i}", arrays) for i, value in enumerate(item)]
+    arrays[name] = np.asarray(item)
+    assert arrays[name].dtype != object, name
+    return "array" if isinstance(item, np.ndarray) else "scalar"
+
+
+def _rebuild(structure: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any:
+    if structure is None:
+        return None
+    prefix = f"{name}/" if name else ""
+    if isinstance(structure, dict):
+        return {key: _rebuild(value, prefix + key, arrays) for key, value in structure.items()}
+    if isinstance(structure, list):
+        return [_rebuild(value, f"{prefix}{i}", arrays) for i, value in enumerate(structure)]
+    return arrays[name] if structure == "array" else arrays[name].item()
+
+
+def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict], Any]]) -> Any:
+    """The object in the file. `builder` gives, for a kind, what builds it from its record."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(
+                f"cannot load {path}: it is empty, or not an .npz file; give one written by save"
+            )
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as arrays:
+                cause = _objection(arrays)
+                if cause is None:
+                    record = _rebuild(json.loads(arrays["structure"].item()), "", arrays)
+                    return builder(arrays["kind"].item())(
+                        record | {"key": RandomKey(record["key"])}
+                    )
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError) as error:
+            cause = f"it is truncated or damaged ({error}); restore it from a copy"
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            cause = f"its contents are damaged or incomplete ({error}); restore it from a copy"
+    raise ValueError(f"cannot load {path}: {cause}")
+
+
+def _objection(arrays: Mapping[str, np.ndarray]) -> str | None:
+    if "format" not in arrays or arrays["format"].tolist() != _FORMAT:
+        return "it was not written by ddesolve; numpy.load may open it"
+    version = arrays["format_version"].item()
+    if version > VERSION:
+        return f"its format version {version} is newer than this one, {VERSION}; upgrade ddesolve"
+    return None

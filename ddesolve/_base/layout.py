@@ -1,0 +1,74 @@
+"""The form of a state, as the user sees it and as the loops store it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import checks, ops
+from .ops import Data
+
+
+class Layout(NamedTuple):
+    """A state's shape, ``()`` or ``(d,)``, and whether it is complex.
+
+    The loops hold real numbers only: a packed complex state has a first axis for its two parts.
+    """
+
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> type:
+        return complex if self.is_complex else float
+
+    @property
+    def packed_shape(self) -> tuple[int, ...]:
+        return (2, *self.shape) if self.is_complex else self.shape
+
+    def pack(self, state: Data) -> Data:
+        return ops.stack([state.real, state.imag]) if self.is_complex else state
+
+    def unpack(self, packed: Data) -> Data:
+        """The state, as a copy that the user's code is free to change."""
+        if self.is_complex:
+            return ops.to_complex(packed[0], packed[1])
+        return packed.copy() if isinstance(packed, np.ndarray) else packed
+
+    def magnitude(self, packed: Data) -> Data:
+        """The absolute value of each component."""
+        return np.hypot(packed[0], packed[1]) if self.is_complex else abs(packed)
+
+    def state(self, value: Any, source: str, lanes: tuple[int, ...] = ()) -> Data:
+        """What `source` returned, as a state with `lanes` along its last axis."""
+        if isinstance(value, float) and not (self.shape or lanes):
+            return value
+        if type(value) is np.ndarray and value.shape == self.shape + lanes and value.dtype == float:
+            return value.astype(self.dtype)[()]  # a copy, since the user may reuse the array
+        if lanes and isinstance(value, list | tuple) and len(value) == self.size:
+            value = [np.broadcast_to(item, lanes) for item in value]
+        array = ops.stack(value) if ops.recording() else self._numbers(value, source)
+        shape = self.shape + lanes
+        if array.size == math.prod(shape) and (not lanes or array.shape[-1:] in (lanes, ())):
+            return array.reshape(shape)[()]
+        if lanes and array.size == self.size:
+            return np.broadcast_to(array.reshape(*self.shape, 1), shape)
+        raise ValueError(
+            f"{source} gave shape {array.shape}, but the state has shape {shape}, which the "
+            "history sets; give one value for each component"
+        )
+
+    def _numbers(self, value: Any, source: str) -> np.ndarray:
+        if value is None:
+            raise TypeError(f"{source} returned None; is its return statement missing?")
+        array = checks.numbers(f"the value of {source}", value, allow_complex=True)
+        if array.dtype.kind == "c" and not self.is_complex:
+            raise TypeError(
+                f"{source} gave the complex value {checks.show(value)} for a real state; "
+                "make the history complex, as in 1 + 0j, to solve in complex numbers"
+            )
+        return array.astype(self.dtype, copy=False)

@@ -1,0 +1,82 @@
+"""Random numbers as a function of (key, path, position), by SplitMix64 in counter mode.
+
+No draw depends on an earlier one, so results do not depend on the engine, the lane or the worker.
+"""
+
+import secrets
+from typing import Any
+
+import attrs
+import numpy as np
+
+from . import checks
+from .ops import Data
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+def splitmix(seed: Data, position: Data) -> Data:
+    """Output number `position`, counted from 0, of the generator that starts at `seed`."""
+    z = seed + (position + 1) * _GAMMA
+    z = (z ^ (z >> 30)) * _MULTIPLIERS[0]
+    z = (z ^ (z >> 27)) * _MULTIPLIERS[1]
+    return z ^ (z >> 31)
+
+
+def uniform(seed: Data, position: Data) -> Data:
+    """A number strictly between 0 and 1."""
+    return ((splitmix(seed, position) >> 12) + 0.5) * 2.0**-52
+
+
+def normals(seeds: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normal numbers of shape ``(*shape, len(seeds))``."""
+    from scipy.special import ndtri
+
+    positions = np.arange(np.prod(shape), dtype=np.uint64).reshape(*shape, 1)
+    return ndtri(uniform(seeds, positions))
+
+
+@attrs.frozen
+class RandomKey:
+    """The 64 bits from which every draw of a solve follows.
+
+    Pass a result's ``key`` as ``rng`` to repeat its draws, also if it was not seeded.
+
+    Parameters
+    ----------
+    value : int
+    """
+
+    value: int
+
+    @classmethod
+    def from_rng(cls, rng: Any) -> "RandomKey":
+        """Draw a key from anything that `numpy.random.default_rng` takes; a key stays itself."""
+        if isinstance(rng, cls):
+            return rng
+        if rng is None:
+            return cls(secrets.randbits(64))
+        try:
+            generator = np.random.default_rng(rng)
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"rng must be None, a non-negative integer or a numpy Generator, "
+                f"got {checks.show(rng)}"
+            ) from None
+        return cls(int(generator.integers(2**64, dtype=np.uint64)))
+
+
+def restarted(key: RandomKey, start: float) -> RandomKey:
+    """The key of a solve that continues another, which must not repeat that one's draws."""
+    return RandomKey(int(splitmix(np.uint64(key.value), np.array([start]).view(np.uint64))[0]))
+
+
+def step_seeds(key: RandomKey, paths: np.ndarray) -> np.ndarray:
+    """Each path's seed for its method."""
+    return splitmix(np.uint64(key.value), 2 * paths.astype(np.uint64))
+
+
+def driver_seeds(key: RandomKey, paths: np.ndarray) -> np.ndarray:
+    """Each path's seed for its random driver."""
+    return splitmix(np.uint64(key.value), 2 * paths.astype(np.uint64) + 1)

@@ -1,0 +1,318 @@
+"""Writes a program as LLVM's textual code, with paths as the lanes of vectors.
+
+A value is a vector only if it depends on a lane. No instruction carries a fast-math flag and no
+product is fused with a sum, so arithmetic gives the bits that Python gives.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..trace.memory import Field
+from ..trace.recorder import Program
+from ..trace.rules import C_FUNCTIONS
+from ..trace.tape import BOOL, INTEGER, REAL
+from . import snippets
+from .target import Target, link, vector_name
+
+_TYPES = {REAL: "double", INTEGER: "i64", BOOL: "i1"}
+# The instruction for reals, and the one for integers and truth values.
+_BINARY = {
+    "add": ("fadd", "add"), "subtract": ("fsub", "sub"), "multiply": ("fmul", "mul"),
+    "divide": ("fdiv", ""), "bitwise_and": ("", "and"), "bitwise_or": ("", "or"),
+    "bitwise_xor": ("", "xor"), "right_shift": ("", "lshr"),
+    "less": ("fcmp olt", "icmp slt"), "less_equal": ("fcmp ole", "icmp sle"),
+    "greater": ("fcmp ogt", "icmp sgt"), "greater_equal": ("fcmp oge", "icmp sge"),
+    "equal": ("fcmp oeq", "icmp eq"), "not_equal": ("fcmp une", "icmp ne"),
+}  # fmt: skip
+_INTRINSICS = {"absolute": "fabs"} | {
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")
+}
+_CONVERSIONS = {
+    (BOOL, REAL): "uitofp", (INTEGER, REAL): "sitofp", (REAL, INTEGER): "fptosi",
+    (BOOL, INTEGER): "zext", (INTEGER, BOOL): "trunc",
+}  # fmt: skip
+
+
+class _Operand(NamedTuple):
+    text: str
+    kind: str
+    varying: bool = False
+
+
+def write_module(program: Program, fields: Sequence[Field], target: Target) -> str:
+    """The module whose function ``kernel`` runs `program` on one word for each field."""
+    module = _Module(fields, target)
+    module.define("kernel", program)
+    return "\n".join([*module.definitions.values(), "!0 = !{}"])
+
+
+class _Module:
+    def __init__(self, fields: Sequence[Field], target: Target) -> None:
+        self.fields = {field.name: (slot, field) for slot, field in enumerate(fields)}
+        self.target = target
+        self.has_lanes = any(field.lanes for field in fields)
+        self.definitions: dict[str, str] = {}
+
+    def define(self, name: str, program: Program) -> None:
+        if name not in self.definitions:
+            self.definitions[name] = _Function(self, program).write(name)
+
+
+class _Function:
+    """Writes one program. Each operation has a method of its name, or a row in a table."""
+
+    def __init__(self, module: _Module, program: Program) -> None:
+        self._module, self._program = module, program
+        self._width = module.target.width
+        self._entry: list[str] = []
+        self._lines: list[str] = []
+        self._parameters = ["ptr noalias %memory"]
+        self._blocks: list[str] = []
+        self._lane = self._lane_count = _Operand("0", INTEGER)
+
+    def write(self, name: str) -> str:
+        values: list[Any] = []
+        for op, kind, operands, detail in self._program.code:
+            args = [values[i] for i in operands]
+            special = getattr(self, f"_op_{op}", None)
+            values.append(special(kind, detail, *args) if special else self._pure(op, kind, args))
+        result_type = _result_type(self._program)
+        result = "poison"
+        for i, position in enumerate(self._program.outputs):
+            result = self._put(
+                f"insertvalue {result_type} {result}, double {values[position][0]}, {i}"
+            )
+        self._lines.append("ret void" if result_type == "void" else f"ret {result_type} {result}")
+        # The kernel spills vectors around every call, and they must not straddle cache lines.
+        linkage, attributes = (
+            ("", "nounwind alignstack(64)") if name == "kernel" else ("internal ", "nounwind")
+        )
+        head = (
+            f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) {attributes} {{"
+        )
+        return "\n".join([head, *self._entry, *self._lines, "}"])
+
+    def _put(self, instruction: str) -> str:
+        name = f"%v{len(self._lines)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def _type(self, kind: str, varying: bool) -> str:
+        return f"<{self._width} x {_TYPES[kind]}>" if varying else _TYPES[kind]
+
+    def _text(self, value: _Operand, varying: bool) -> str:
+        """The value's name, after spreading it over the lanes if that is asked and needed."""
+        if value.varying or not varying:
+            return value.text
+        vector, scalar = self._type(value.kind, True), _TYPES[value.kind]
+        first = self._put(f"insertelement {vector} poison, {scalar} {value.text}, i32 0")
+        mask = f"<{self._width} x i32> zeroinitializer"
+        return self._put(f"shufflevector {vector} {first}, {vector} poison, {mask}")
+
+    def _typed(self, value: _Operand, varying: bool = False) -> str:
+        return f"{self._type(value.kind, varying or value.varying)} {self._text(value, varying)}"
+
+    def _pure(self, op: str, kind: str, args: Sequence[_Operand]) -> _Operand:
+        varying = any(arg.varying for arg in args)
+        if op in C_FUNCTIONS:
+            return self._c_function(C_FUNCTIONS[op], args)
+        if op in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[op]}.{snippets.suffix(self._width * varying)}"
+            return self._call(name, kind, args, varying)
+        first = self._typed(args[0], varying)
+        if op in _BINARY:
+            text = f"{_BINARY[op][args[0].kind != REAL]} {first}, {self._text(args[1], varying)}"
+        elif op == "where":
+            text = f"select {first}, " + ", ".join(self._typed(arg, varying) for arg in args[1:])
+        elif op == "convert":
+            text = f"{_CONVERSIONS[args[0].kind, kind]} {first} to {self._type(kind, varying)}"
+        else:
+            text = {"negative": f"fneg {first}"}[op]
+        return _Operand(self._put(text), kind, varying)
+
+    def _call(self, name: str, kind: str, args: Sequence[_Operand], varying: bool) -> _Operand:
+        result = self._type(kind, varying)
+        types = ", ".join(self._type(arg.kind, varying) for arg in args)
+        self._module.definitions.setdefault(name, snippets.declare(name, result, types))
+        typed = ", ".join(self._typed(arg, varying) for arg in args)
+        return _Operand(self._put(f"call {result} @{name}({typed})"), kind, varying)
+
+    def _lane_by_lane(self, kind: str, args: Sequence[_Operand], scalar: Any) -> _Operand:
+        if not any(arg.varying for arg in args):
+            return scalar(*args)
+        result = _Operand("poison", kind, True)
+        for lane in range(self._width):
+            item = self._typed(scalar(*[self._extract(arg, lane) for arg in args]))
+            text = self._put(f"insertelement {self._typed(result)}, {item}, i32 {lane}")
+            result = _Operand(text, kind, True)
+        return result
+
+    def _extract(self, value: _Operand, lane: int) -> _Operand:
+        if not value.varying:
+            return value
+        return _Operand(self._put(f"extractelement {self._typed(value)}, i32 {lane}"), value.kind)
+
+    def _c_function(self, name: str, args: Sequence[_Operand]) -> _Operand:
+        if name not in self._module.target.vector_functions:
+            return self._lane_by_lane(REAL, args, lambda *a: self._call(link(name), REAL, a, False))
+        # Single numbers take the vector form too. It has no branches to mispredict, and a path
+        # then has the same bits alone as in an ensemble.
+        result = self._call(link(vector_name(name, self._width)), REAL, args, True)
+        return result if any(arg.varying for arg in args) else self._extract(result, 0)
+
+    def _op_fmod(self, kind: str, _: None, *args: _Operand) -> _Operand:
+        varying = any(arg.varying for arg in args)
+        self._module.definitions.update(snippets.fmod(self._width * varying))
+        return self._call(f"fmod.{snippets.suffix(self._width * varying)}", kind, args, varying)
+
+    def _op_locate(self, kind: str, name: str, count: _Operand, t: _Operand) -> _Operand:
+        self._module.definitions["locate"] = snippets.LOCATE
+        base = self._base(name)
+
+        def search(count: _Operand, t: _Operand) -> _Operand:
+            text = f"call i64 @locate(ptr {base}, i64 {count.text}, double {t.text})"
+            return _Operand(self._put(text), kind)
+
+        return self._lane_by_lane(kind, [count, t], search)
+
+    def _op_literal(self, kind: str, number: Any) -> _Operand:
+        if kind == REAL:
+            return _Operand("0x" + struct.pack(">d", float.fromhex(number)).hex(), kind)
+        return _Operand(str(number - 2**64 if number >= 2**63 else number), kind)
+
+    def _op_input(self, kind: str, index: int) -> _Operand:
+        self._parameters.append(f"{_TYPES[kind]} %input{index}")
+        return _Operand(f"%input{index}", kind)
+
+    def _op_any(self, kind: str, _: None, value: _Operand) -> _Operand:
+        if not value.varying:
+            return value
+        bits = self._put(f"bitcast {self._typed(value)} to i{self._width}")
+        return _Operand(self._put(f"icmp ne i{self._width} {bits}, 0"), kind)
+
+    # Memory
+
+    def _slot(self, name: str) -> str:
+        return self._put(f"getelementptr i64, ptr %memory, i64 {self._module.fields[name][0]}")
+
+    def _base(self, name: str) -> str:
+        return self._put(f"load ptr, ptr {self._slot(name)}, !invariant.load !0")
+
+    def _op_get(self, kind: str, name: str) -> _Operand:
+        word = REAL if kind == REAL else INTEGER
+        value = _Operand(self._put(f"load {_TYPES[word]}, ptr {self._slot(name)}"), word)
+        return self._pure("convert", kind, [value]) if kind == BOOL else value
+
+    def _op_set(self, _: str, name: str, value: _Operand) -> None:
+        value = self._pure("convert", INTEGER, [value]) if value.kind == BOOL else value
+        self._lines.append(f"store {_TYPES[value.kind]} {value.text}, ptr {self._slot(name)}")
+
+    def _address(self, name: str, offset: _Operand) -> tuple[str, bool]:
+        """The item's address, and whether the array has lanes."""
+        lanes = self._module.fields[name][1].lanes
+        if lanes:
+            offset = self._pure("multiply", INTEGER, [offset, self._lane_count])
+            offset = self._pure("add", INTEGER, [offset, self._lane])
+        if lanes and offset.varying:
+            steps = "<" + ", ".join(f"i64 {i}" for i in range(self._width)) + ">"
+            offset = self._pure("add", INTEGER, [offset, _Operand(steps, INTEGER, True)])
+        base = self._base(name)
+        return self._put(f"getelementptr i64, ptr {base}, {self._typed(offset)}"), lanes
+
+    def _op_load(self, kind: str, name: str, offset: _Operand, note: str = "") -> _Operand:
+        address, lanes = self._address(name, offset)
+        if offset.varying:
+            self._module.definitions["gather"], text = snippets.gather(self._width, address)
+            return _Operand(self._put(text), kind, True)
+        text = f"load {self._type(kind, lanes)}, ptr {address}, align 8{note}"
+        return _Operand(self._put(text), kind, lanes)
+
+    def _op_take(self, kind: str, name: str, offset: _Operand) -> _Operand:
+        return self._op_load(kind, name, offset, ", !invariant.load !0")
+
+    def _op_constant(self, kind: str, place: tuple[str, int]) -> _Operand:
+        return self._op_take(kind, place[0], _Operand(str(place[1]), INTEGER))
+
+    def _op_store(self, _: str, name: str, offset: _Operand, value: _Operand) -> None:
+        address, lanes = self._address(name, offset)
+        self._lines.append(f"store {self._typed(value, lanes)}, ptr {address}, align 8")
+
+    def _new_cell(self, kind: str, varying: bool) -> _Operand:
+        name = f"%cell{len(self._entry)}"
+        self._entry.append(f"{name} = alloca {self._type(kind, varying)}")
+        return _Operand(name, kind, varying)
+
+    def _op_cell(self, kind: str, _: None) -> _Operand:
+        return self._new_cell(kind, self._module.has_lanes)
+
+    def _op_read(self, kind: str, _: None, cell: _Operand) -> _Operand:
+        text = self._put(f"load {self._type(kind, cell.varying)}, ptr {cell.text}")
+        return cell._replace(text=text)
+
+    def _op_write(self, _: str, __: None, cell: _Operand, value: _Operand) -> None:
+        self._lines.append(f"store {self._typed(value, cell.varying)}, ptr {cell.text}")
+
+    # Control flow
+
+    def _jump(self, jump: str, label: str) -> None:
+        self._lines += [f"br {jump}", f"{label}:"]
+
+    def _open(self) -> str:
+        self._blocks.append(f"b{len(self._lines)}")
+        return self._blocks[-1]
+
+    def _op_if(self, _: str, __: None, condition: _Operand) -> None:
+        b = self._open()
+        self._jump(f"i1 {condition.text}, label %{b}.then, label %{b}.else", f"{b}.then")
+
+    def _op_else(self, *_: Any) -> None:
+        self._jump(f"label %{self._blocks[-1]}.end", f"{self._blocks[-1]}.else")
+
+    def _op_end_if(self, *_: Any) -> None:
+        b = self._blocks.pop()
+        self._jump(f"label %{b}.end", f"{b}.end")
+
+    def _op_loop(self, *_: Any) -> None:
+        b = self._open()
+        self._jump(f"label %{b}.head", f"{b}.head")
+
+    def _op_while(self, _: str, __: None, condition: _Operand) -> None:
+        b = self._blocks[-1]
+        self._jump(f"i1 {condition.text}, label %{b}.body, label %{b}.end", f"{b}.body")
+
+    def _op_end_loop(self, *_: Any) -> None:
+        b = self._blocks.pop()
+        self._jump(f"label %{b}.head", f"{b}.end")
+
+    def _op_lanes(self, kind: str, _: None, count: _Operand) -> None:
+        if not self._module.has_lanes:
+            return
+        self._lane_count, self._lane_cell = count, self._new_cell(INTEGER, False)
+        self._op_write(kind, None, self._lane_cell, _Operand("0", INTEGER))
+        self._op_loop()
+        self._lane = self._op_read(INTEGER, None, self._lane_cell)
+        self._op_while(kind, None, self._pure("less", BOOL, [self._lane, count]))
+
+    def _op_end_lanes(self, kind: str, _: None) -> None:
+        if not self._module.has_lanes:
+            return
+        following = self._pure("add", INTEGER, [self._lane, _Operand(str(self._width), INTEGER)])
+        self._op_write(kind, None, self._lane_cell, following)
+        self._op_end_loop()
+
+    def _op_invoke(self, _: str, callee: Any, *args: _Operand) -> str:
+        name, result = f"routine{id(callee.program)}", _result_type(callee.program)
+        self._module.define(name, callee.program)
+        text = f"call {result} @{name}({', '.join(['ptr %memory', *map(self._typed, args)])})"
+        if result == "void":
+            self._lines.append(text)
+            return result
+        return f"{result} {self._put(text)}"
+
+    def _op_result(self, kind: str, index: int, results: str) -> _Operand:
+        return _Operand(self._put(f"extractvalue {results}, {index}"), kind)
+
+
+def _result_type(program: Program) -> str:
+    return "{" + ", ".join(["double"] * len(program.outputs)) + "}" if program.outputs else "void"

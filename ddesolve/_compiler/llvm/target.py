@@ -1,0 +1,79 @@
+"""The processor to compile for, and the mathematical libraries of this system."""
+
+import ctypes
+import platform
+import sys
+from functools import cache
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+
+from ..._base.ops import NotCompilable
+from ..trace.rules import C_FUNCTIONS
+
+# The letter of each vector width in libmvec's names, from the x86-64 vector function ABI.
+_ISA = {8: "e", 4: "d", 2: "b"}
+_TWO_ARGUMENTS = ("pow", "atan2", "hypot")
+
+
+class Target(NamedTuple):
+    """A processor, the number of lanes in its vectors, and its vector functions by C name."""
+
+    cpu: str
+    features: str
+    width: int
+    vector_functions: frozenset[str]
+
+
+def vector_name(function: str, width: int) -> str:
+    """libmvec's name for a C function on vectors of `width` numbers."""
+    return f"_ZGV{_ISA[width]}N{width}{'vv' if function in _TWO_ARGUMENTS else 'v'}_{function}"
+
+
+def vector_functions(width: int) -> frozenset[str]:
+    """The C functions that this system has for vectors of `width` numbers."""
+    if platform.machine() != "x86_64" or width not in _ISA:
+        return frozenset()
+    return frozenset(f for f in C_FUNCTIONS.values() if _address(vector_name(f, width)))
+
+
+@cache
+def host() -> Target:
+    """The processor that this process runs on."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on some systems
+        return Target("", "", 2, vector_functions(2))
+    width = 8 if features.get("avx512dq") else 4 if features.get("avx2") else 2
+    return Target(llvm.get_host_cpu_name(), features.flatten(), width, vector_functions(width))
+
+
+@cache
+def link(function: str) -> str:
+    """Make a library function known to LLVM, and return its name there.
+
+    The name is our own, so that LLVM does not swap the function for one that rounds otherwise.
+    """
+    address = _address(function)
+    if not address:
+        raise NotCompilable(f"this system's C library has no {function}")
+    llvm.add_symbol(f"ddesolve_{function}", address)
+    return f"ddesolve_{function}"
+
+
+def _address(function: str) -> int | None:
+    found = (getattr(lib, function) for lib in _libraries() if hasattr(lib, function))
+    return next((ctypes.cast(pointer, ctypes.c_void_p).value for pointer in found), None)
+
+
+@cache
+def _libraries() -> list[ctypes.CDLL]:
+    libraries = []
+    for name in ["ucrtbase"] if sys.platform == "win32" else ["libm.so.6", "libmvec.so.1", None]:
+        try:
+            libraries.append(ctypes.CDLL(name))
+        except OSError:
+            continue
+    return libraries

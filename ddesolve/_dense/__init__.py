@@ -1,0 +1,1 @@
+"""Dense output: piecewise polynomials, and a path as a function of time."""

@@ -1,0 +1,178 @@
+"""Piecewise polynomials, the one form of every dense output and table.
+
+On piece k, at the fraction θ, the value is
+
+    (1 - θ) rows[k, 0] + θ rows[k + 1, 0] + θ (1 - θ) (rows[k, 1] + rows[k, 2] θ + ...),
+
+which is exact at both ends. The coefficients after the first are called bubbles. A repeated knot
+makes a jump, and the value at it is the one on its right.
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from .._base import checks, ops
+from .._base.ops import Data
+
+
+def blend(rows: Data, index: Data, theta: Data) -> Data:
+    """The value of piece `index` at the fraction `theta`."""
+    rest = 1.0 - theta
+    value = rest * rows[index, 0] + theta * rows[index + 1, 0]
+    degree = rows.shape[1]
+    if degree == 1:
+        return value
+    bubble = rows[index, degree - 1]
+    for power in range(degree - 2, 0, -1):
+        bubble = bubble * theta + rows[index, power]
+    return value + theta * rest * bubble
+
+
+def position(knots: Data, count: Data, t: Data) -> tuple[Data, Data]:
+    """Which of `count` pieces holds `t`, and at which fraction."""
+    index = ops.locate(knots, count, t)
+    return index, fraction(knots, index, t)
+
+
+def fraction(knots: Data, index: Data, t: Data) -> Data:
+    """How far into piece `index` the time `t` lies."""
+    start = knots[index]
+    return (t - start) / (knots[index + 1] - start)
+
+
+def even_position(start: Data, step: Data, count: Data, t: Data) -> tuple[Data, Data]:
+    """As `position`, for evenly spaced knots, which need no search."""
+    place = (t - start) / step
+    index = ops.to_index(place, count - 1.0)
+    return index, place - index
+
+
+def bubbles_from_powers(coefficients: Sequence[Data]) -> tuple[Data, ...]:
+    """The bubbles of the polynomial with these coefficients of θ, θ², ..."""
+    bubbles: list[Data] = []
+    for coefficient in coefficients[:0:-1]:
+        bubbles.insert(0, bubbles[0] - coefficient if bubbles else -coefficient)
+    return tuple(bubbles)
+
+
+def fitting_fractions(degree: int) -> np.ndarray:
+    """The ``degree + 1`` Chebyshev points of [0, 1], ends included."""
+    return (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+
+
+def fit_row(values: np.ndarray) -> np.ndarray:
+    """The row of the piece that takes `values` at the fitting fractions."""
+    degree = len(values) - 1
+    theta = fitting_fractions(degree)[1:-1, None]
+    flat = values.reshape(degree + 1, -1)
+    excess = (flat[1:-1] - (1 - theta) * flat[0] - theta * flat[-1]) / (theta * (1 - theta))
+    bubbles = np.linalg.solve(theta ** np.arange(degree - 1), excess)
+    return np.concatenate([flat[:1], bubbles]).reshape(degree, *values.shape[1:])
+
+
+def widen(rows: np.ndarray, degree: int) -> np.ndarray:
+    """The same pieces, with zeros for the bubbles up to `degree`."""
+    zeros = np.zeros((len(rows), degree - rows.shape[1], *rows.shape[2:]))
+    return np.concatenate([rows, zeros], axis=1)
+
+
+@attrs.frozen(eq=False)
+class Pieces:
+    """`knots` of shape (n + 1,) and `rows` of shape (n + 1, degree, ...).
+
+    `step` is the spacing of the knots, if it is known to be even.
+    """
+
+    knots: np.ndarray
+    rows: np.ndarray
+    step: float | None = None
+
+    @property
+    def degree(self) -> int:
+        return self.rows.shape[1]
+
+    def __call__(self, t: Data) -> Data:
+        """The value at one time, which may be recorded."""
+        count = len(self.knots) - 1
+        if count == 0:
+            return self.rows[0, 0]
+        recorded = isinstance(t, ops.Symbol)
+        knots, rows = (ops.table(a) if recorded else a for a in (self.knots, self.rows))
+        if self.step is None:
+            return blend(rows, *position(knots, count, t))
+        return blend(rows, *even_position(self.knots[0], self.step, count, t))
+
+    def sample(self, times: np.ndarray) -> np.ndarray:
+        """The values at `times` of shape (m,), with shape (m, ...)."""
+        if len(self.knots) == 1:
+            return np.repeat(self.rows[:, 0], len(times), axis=0)
+        index, theta = position(self.knots, len(self.knots) - 1, times)
+        at_knot = theta == 0
+        if at_knot.all():
+            return self.rows[index, 0]
+        with np.errstate(all="ignore"):
+            values = blend(self.rows, index, theta.reshape(-1, *[1] * (self.rows.ndim - 2)))
+        values[at_knot] = self.rows[index[at_knot], 0]  # the next node may be NaN
+        return values
+
+    def lane(self, index: int) -> "Pieces":
+        """One of the paths along the last axis."""
+        return Pieces(self.knots, self.rows[..., index], self.step)
+
+    def until(self, t: float) -> "Pieces":
+        """The part up to `t`."""
+        kept = max(int(self.knots.searchsorted(t, "right")), 1)
+        if kept == len(self.knots) or self.knots[kept - 1] >= t:
+            return Pieces(self.knots[:kept], self.rows[:kept])
+        knots, rows = np.append(self.knots[:kept], t), self.rows[: kept + 1].copy()
+        values = self.sample(knots[-2] + (t - knots[-2]) * fitting_fractions(self.degree))
+        rows[-2], rows[-1, 0] = fit_row(values), self(t)
+        return Pieces(knots, rows)
+
+    def plus(self, lines: "Pieces", offset: np.ndarray) -> "Pieces":
+        """The sum with continuous linear pieces, less `offset`, on the knots of both."""
+        inside = (lines.knots > self.knots[0]) & (lines.knots < self.knots[-1])
+        knots = np.union1d(self.knots, lines.knots[inside])
+        times = knots + np.diff(knots, append=knots[-1]) * fitting_fractions(self.degree)[:, None]
+        values = self.sample(times.ravel())
+        values = values + lines.sample(times.ravel()).reshape(values.shape) - offset
+        rows = fit_row(values.reshape(*times.shape, *values.shape[1:]))
+        return Pieces(knots, np.ascontiguousarray(rows.swapaxes(0, 1)))
+
+    def then(self, later: "Pieces") -> "Pieces":
+        """These pieces followed by `later`, with a jump between them."""
+        degree = max(self.degree, later.degree)
+        rows = np.concatenate([widen(part.rows, degree) for part in (self, later)])
+        rows[len(self.knots) - 1, 1:] = 0
+        return Pieces(np.concatenate([self.knots, later.knots]), rows)
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """Pieces that refuse to extrapolate beyond `span`."""
+
+    pieces: Pieces
+    span: tuple[float, float]
+    name: str
+
+    def __call__(self, t: Data) -> Data:
+        return self.pieces(self._inside(t))
+
+    def sample(self, times: np.ndarray) -> np.ndarray:
+        return self.pieces.sample(self._inside(times))
+
+    def _inside(self, t: Data) -> Data:
+        start, end = self.span
+        slack = checks.rounding(start, end)
+
+        def error() -> ValueError:
+            worst = np.ravel(t)[np.argmax(abs(t - (start + end) / 2))]
+            return ValueError(
+                f"{self.name} covers t = {start:g} to {end:g}, but is needed at t = {worst}; "
+                "give data that cover it"
+            )
+
+        ops.require(ops.negate((t < start - slack) | (t > end + slack)), error)
+        return ops.smaller(ops.larger(t, start), end)

@@ -1,0 +1,115 @@
+"""Dense output as records for `_archive`. Functions are replaced by fitted pieces."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.layout import Layout
+from ..paths import SampledPath
+from .fitting import fit_function
+from .pieces import Pieces, Table
+from .trajectory import Bundle, Driver, History, Shared, Trajectory, sample
+
+
+def trajectory_record(path: Trajectory, earliest: float = np.inf) -> dict[str, Any]:
+    """`earliest` is how far back a later solve has read this one."""
+    earliest = min(earliest, path.earliest)
+    shared = Shared(path.layout, path.history, path.driver)
+    return _shared_record(shared, earliest, path.start, path.end) | {
+        "pieces": _pieces_record(path.pieces),
+        "jumps": path.jumps,
+        "earliest": earliest,
+    }
+
+
+def read_trajectory(record: dict[str, Any]) -> Trajectory:
+    shared, pieces = _read_shared(record), _read_pieces(record["pieces"])
+    assert shared.history is not None
+    return Trajectory(
+        shared.layout, pieces, shared.history, shared.driver, record["jumps"], record["earliest"]
+    )
+
+
+def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> dict[str, Any]:
+    if bundles is None:
+        return _shared_record(Shared(shared.layout, None, None), 0, 0, 0) | {"bundles": None}
+    earliest, start = min(bundle.earliest for bundle in bundles), bundles[0].pieces.knots[0]
+    end = max(bundle.pieces.knots[-1] for bundle in bundles)
+    records = [
+        {
+            "pieces": _pieces_record(bundle.pieces),
+            "constants": bundle.constants,
+            "noise": bundle.noise and _pieces_record(bundle.noise),
+            "jumps": bundle.jumps,
+            "earliest": bundle.earliest,
+        }
+        for bundle in bundles
+    ]
+    return _shared_record(shared, earliest, start, end) | {"bundles": records}
+
+
+def read_bundles(record: dict[str, Any]) -> tuple[Shared, list[Bundle] | None]:
+    def bundle(pieces: dict[str, Any], noise: dict[str, Any] | None, **rest: Any) -> Bundle:
+        return Bundle(_read_pieces(pieces), noise=_read_pieces(noise) if noise else None, **rest)
+
+    return _read_shared(record), record["bundles"] and [bundle(**b) for b in record["bundles"]]
+
+
+def _pieces_record(pieces: Pieces) -> dict[str, Any]:
+    return {"knots": pieces.knots, "rows": pieces.rows, "step": pieces.step}
+
+
+def _read_pieces(record: dict[str, Any]) -> Pieces:
+    pieces = Pieces(**record)
+    # Machine code trusts these shapes.
+    if pieces.knots.shape != pieces.rows.shape[:1] or not pieces.degree:
+        raise ValueError("the knots do not match the rows")
+    return pieces
+
+
+def _shared_record(shared: Shared, earliest: float, start: float, end: float) -> dict[str, Any]:
+    layout, history, driver = shared.layout, shared.history, shared.driver
+    return {
+        "shape": np.array(layout.shape, dtype=int),
+        "is_complex": layout.is_complex,
+        "history": None
+        if history is None
+        else _function_record(history, earliest, start, layout, "history"),
+        "driver": driver and _function_record(driver.function, start, end, layout, "driver"),
+        "start": start,
+    }
+
+
+def _read_shared(record: dict[str, Any]) -> Shared:
+    layout = Layout(tuple(record["shape"].tolist()), record["is_complex"])
+    history = record["history"] and _read_function(record["history"], "history")
+    function: Any = record["driver"] and _read_function(record["driver"], "driver")
+    return Shared(layout, history, function and Driver(function, record["start"], layout))
+
+
+def _function_record(
+    function: History, start: float, end: float, layout: Layout, name: str
+) -> dict[str, Any]:
+    if isinstance(function, np.ndarray):
+        return {"constant": function}
+    if isinstance(function, Trajectory):
+        return {"solution": trajectory_record(function, start)}
+    if isinstance(function, SampledPath):
+        function = function._table
+    if isinstance(function, Table):
+        pieces, (start, end) = function.pieces, function.span
+    elif isinstance(function, Pieces):
+        pieces = function
+    else:
+        pieces = fit_function(lambda times: sample(function, times, layout, name), start, end, name)
+    return {"pieces": _pieces_record(pieces), "span": np.array([start, end])}
+
+
+def _read_function(record: dict[str, Any], name: str) -> History:
+    if "constant" in record:
+        return record["constant"]
+    if "solution" in record:
+        return read_trajectory(record["solution"])
+    return Table(
+        _read_pieces(record["pieces"]), tuple(record["span"].tolist()), f"the stored {name}"
+    )

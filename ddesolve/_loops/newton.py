@@ -1,0 +1,71 @@
+"""Newton's method with a Jacobian from differences, for paths that converge at their own pace."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import ops
+from .._base.ops import Data
+
+_MAX_ITERATIONS = 50
+_DIFFERENCE = 1.5e-8  # the square root of the rounding unit
+_TOLERANCE = 1e-9  # of the last correction; the error after it is far smaller
+_UNDAMPED_ITERATIONS = 4  # on stiff problems the residual often rises before it falls
+_SMALLEST_DAMPING = 1e-3
+
+
+def newton(residual: Callable[[Data], Data], guess: Data) -> tuple[Data, Data]:
+    """A root of shape (n, *lanes) near `guess`, and whether it was found."""
+
+    def unfinished(x: Data, r: Data, count: Data, done: Data) -> Data:
+        return ops.negate(done) & (count < _MAX_ITERATIONS) & (_largest(r) < np.inf)
+
+    def update(x: Data, r: Data, count: Data, _: Data) -> tuple:
+        size = np.maximum(abs(x), abs(guess))
+        correction = _solve(_jacobian(residual, x, r, size), r)
+        # A component that is lost in the rounding of the others may never settle.
+        floor = ops.where(count < _UNDAMPED_ITERATIONS, 1e-15, 1e-8) * _largest(size)
+        done = _largest(np.maximum(abs(correction) - _TOLERANCE * size, 0.0)) <= floor
+        limit = ops.where(done | (count < _UNDAMPED_ITERATIONS), np.inf, _largest(r))
+        return *_damped(residual, x, correction, limit), count + 1.0, done
+
+    root, _, _, done = ops.iterate(unfinished, update, (guess, residual(guess), 0.0, False))
+    return root, done
+
+
+def _largest(vector: Data) -> Data:
+    return np.max(abs(vector), axis=0)
+
+
+def _jacobian(residual: Callable[[Data], Data], x: Data, r: Data, size: Data) -> Data:
+    """The transposed Jacobian. Each difference must rise above the rounding of `r`."""
+    size = np.maximum(np.maximum(size, np.minimum(abs(r), _largest(size))), 1e-6 * abs(r))
+    size = np.where(size > 1e-290, size, ops.where(_largest(size) > 1e-290, _largest(size), 1.0))
+    columns = []
+    for i in range(len(x)):
+        moved = x.copy()
+        moved[i] = x[i] + _DIFFERENCE * size[i]
+        columns.append((residual(moved) - r) / (moved[i] - x[i]))
+    return ops.stack(columns)
+
+
+def _solve(transposed: Data, r: Data) -> Data:
+    if ops.recording():
+        return np.linalg.solve(transposed.T, r)
+    matrices, identity = transposed.T, np.eye(len(r))
+    regular = np.linalg.slogdet(matrices).sign != 0
+    solvable = np.where(regular[..., None, None], matrices, identity)
+    return np.where(regular, np.linalg.solve(solvable, r.T[..., None])[..., 0].T, np.nan)
+
+
+def _damped(residual: Callable[[Data], Data], x: Data, correction: Data, limit: Data) -> tuple:
+    """Take as much of the correction as keeps the residual below `limit`."""
+
+    def too_far(_: Data, r: Data, share: Data) -> Data:
+        return ops.negate(_largest(r) < limit) & (share > _SMALLEST_DAMPING)
+
+    def shorten(_: Data, __: Data, share: Data) -> tuple:
+        trial = x - share * correction
+        return trial, residual(trial), share / 2
+
+    return ops.iterate(too_far, shorten, (x, x + np.inf, 1.0))[:2]

@@ -1,0 +1,114 @@
+"""The `Step` that methods get. It packs and unpacks states between them and a loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._base import ops
+from .._base.layout import Layout
+from .._base.ops import Data
+from .._dense.pieces import bubbles_from_powers
+from ..methods import Method, StepResult
+from .newton import newton
+
+
+class Stages(Protocol):
+    """What a loop provides for one step, on packed states. `z` has an item for each delay."""
+
+    unsolved: bool
+
+    def slope(self, c: Data, x: Data, z: tuple | None) -> Data: ...
+
+    def delayed(self, c: Data, x: Data | None) -> tuple: ...
+
+
+class Stepper(NamedTuple):
+    """A method, as a function of packed states."""
+
+    method: Method
+    layout: Layout
+    several: bool
+
+    def __call__(self, t: Data, h: Data, y: Data, u: tuple, *, callee: Stages) -> tuple:
+        """The new state, the bubbles of the dense output, and the error estimate or None."""
+        step = _Step(self, callee, t, h, y, u)
+        result = self.method.advance(step)
+        if not isinstance(result, StepResult):
+            return step.packed(result), (), None
+        powers = [step.packed(item) for item in result.interpolant]
+        error = None if result.error is None else step.packed(result.error)
+        return step.packed(result.y), bubbles_from_powers(powers), error
+
+
+class _Step:
+    def __init__(self, stepper: Stepper, stages: Stages, t: Data, h: Data, y: Data, u: tuple):
+        self._stepper, self._layout, self._stages = stepper, stepper.layout, stages
+        self._lanes = getattr(y, "shape", ())[len(stepper.layout.packed_shape) :]
+        self._draws = u
+        self.t, self.h, self.y = t, h, stepper.layout.unpack(y)
+        self.u = ops.stack(u) if u else ()
+
+    def packed(self, state: Any) -> Data:
+        layout = self._layout
+        if type(state) is not np.ndarray or state.shape != layout.shape or state.dtype != float:
+            state = layout.state(state, "the method", self._lanes)
+        return layout.pack(state)
+
+    def f(self, c: Any, x: Any, z: Any = None) -> Any:
+        if z is not None:
+            z = tuple(map(self.packed, z if self._stepper.several else [z]))
+        return self._layout.unpack(self._stages.slope(self._fraction(c), self.packed(x), z))
+
+    def delayed(self, c: Any, x: Any = None) -> Any:
+        z = self._stages.delayed(self._fraction(c), None if x is None else self.packed(x))
+        states = [*map(self._layout.unpack, z)]
+        return ops.stack(states) if self._stepper.several else states[0]
+
+    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
+        def flat(state: Any) -> Data:
+            return ops.stack(self.packed(state)).reshape(-1, *self._lanes)
+
+        def state(vector: Data) -> Any:
+            return self._layout.unpack(vector.reshape(self._layout.packed_shape + self._lanes)[()])
+
+        root, found = newton(lambda vector: flat(residual(state(vector))), flat(guess))
+        self._stages.unsolved = not ops.recording() and not np.all(found)
+        return state(np.where(found, root, np.nan))
+
+    def _fraction(self, c: Any) -> Data:
+        if (type(c) is float and 0 <= c <= 1) or any(c is draw for draw in self._draws):
+            return c
+        ops.require(
+            ops.negate((c < 0) | (c > 1)),
+            lambda: ValueError(f"the method asked for the fraction {c}; it must lie in [0, 1]"),
+        )
+        return c if isinstance(c, ops.Symbol | np.ndarray) else float(c)
+
+
+def is_exactly(c: Data, value: float) -> bool:
+    """Whether the fraction is known to be `value` without running anything."""
+    return type(c) is float and c == value
+
+
+class Interval(NamedTuple):
+    """A step's times. Stages keep `margin` away from its open ends, and draws from both ends."""
+
+    start: Data
+    end: Data
+    margin: Data
+    open_start: Data
+    open_end: Data
+
+    def time(self, c: Data) -> Data:
+        if is_exactly(c, 0):
+            return self.start + ops.where(self.open_start, self.margin, 0.0)
+        if is_exactly(c, 1):
+            return self.end - ops.where(self.open_end, self.margin, 0.0)
+        time = self.start + c * (self.end - self.start)
+        return ops.smaller(ops.larger(time, self.start + self.margin), self.end - self.margin)
+
+
+def margin(h: Data, scale: Data) -> Data:
+    """Enough to clear the rounding of times of size `scale`, but well within a step of `h`."""
+    return ops.smaller(2.0**-48 * scale, 0.25 * h)

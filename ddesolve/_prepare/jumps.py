@@ -1,0 +1,90 @@
+"""The discontinuities that are known before a solve.
+
+A jump is a row of a time and an order: that of the lowest derivative of the solution that jumps.
+Each passage through a delay raises the order by one.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._dense.trajectory import Driver, Trajectory, history_at
+from ..paths import SampledPath
+from .equation import Equation, natural_scale
+
+_MAX_DESCENDANTS = 600  # of one jump; later generations are left to the error control
+
+
+def known_jumps(equation: Equation, delays: np.ndarray) -> np.ndarray:
+    """The start, the breakpoints, and what an earlier solution hands on."""
+    t0, history = equation.t0, equation.history
+    parts = [np.array([[t0, 1.0 if _starts_continuously(equation, delays) else 0.0]])]
+    if equation.breakpoints:  # before the start the history itself jumps; after it, the slope
+        parts.append(_at(np.array(equation.breakpoints), np.greater(equation.breakpoints, t0)))
+    if isinstance(history, Trajectory):
+        parts.append(history.jumps)
+    return merged(parts, equation, delays)
+
+
+def data_jumps(equation: Equation, noise_knots: np.ndarray | None) -> list[np.ndarray]:
+    """The corners of sampled histories and drivers, on which adaptive steps land."""
+    driver = equation.driver.function if isinstance(equation.driver, Driver) else None
+    parts = [] if noise_knots is None else [_at(noise_knots[1:], 1)]
+    for path, side in ((equation.history, np.less), (driver, np.greater)):
+        if isinstance(path, SampledPath):
+            times = path.t[side(path.t, equation.t0)]
+            parts.append(_at(times, path.kind == "linear"))
+    return parts
+
+
+def merged(parts: list[np.ndarray], equation: Equation, delays: np.ndarray) -> np.ndarray:
+    """The jumps within reach, in order, with the lowest order at each time."""
+    jumps = np.concatenate(parts)
+    if len(jumps) == 1 and jumps[0, 0] <= equation.t1:
+        return jumps
+    earliest = -math.inf if any(equation.variable) else equation.t0 - delays.max()
+    jumps = jumps[(jumps[:, 0] >= earliest) & (jumps[:, 0] <= equation.t1)]
+    jumps = jumps[np.lexsort(jumps.T[::-1])]
+    return jumps[np.diff(jumps[:, 0], prepend=-math.inf) > 0]
+
+
+def highest_order(jumps: np.ndarray, delays: int, method_order: float) -> int:
+    """The highest order of jump that steps land on."""
+    wanted = max(2, math.ceil(method_order))
+    depth = 1
+    while depth < wanted and math.comb(delays + depth + 1, delays) <= _MAX_DESCENDANTS:
+        depth += 1
+    return max(2, min(wanted, int(jumps[:, 1].min()) + depth))
+
+
+def descendants(jumps: np.ndarray, equation: Equation, delays: np.ndarray) -> np.ndarray:
+    """`jumps` and what constant delays make of them, as far as a later solve may need it."""
+    limit = highest_order(jumps, len(delays), 5)
+    found, generation = [jumps], jumps
+    while len(generation := generation[generation[:, 1] + 1 < limit]):
+        later = generation[:, None] + np.column_stack([delays, np.ones(len(delays))])
+        generation = merged([later[later[..., 0] > equation.t0]], equation, delays)
+        found.append(generation)
+    return np.concatenate(found)
+
+
+def _starts_continuously(equation: Equation, delays: np.ndarray) -> bool:
+    history = equation.history
+    if not callable(history):
+        return equation.y0 is None
+    if not any(equation.variable) and not delays.any():
+        return True
+    just_before = equation.t0 - checks.rounding(equation.t0, natural_scale(equation, delays))
+    try:
+        with np.errstate(all="ignore"):
+            before = history_at(history, np.float64(just_before), equation.layout)
+    except (ArithmeticError, ValueError):  # a vanishing delay needs no history before the start
+        return False
+    start = equation.start(np.arange(1))[..., 0]
+    return bool(np.all(abs(before - start) <= 1e-12 * abs(start))) and not equation.sweeps
+
+
+def _at(times: np.ndarray, orders: ArrayLike) -> np.ndarray:
+    return np.column_stack(np.broadcast_arrays(times, orders))

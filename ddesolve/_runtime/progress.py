@@ -1,0 +1,59 @@
+"""A progress bar that appears only once the work has proved long."""
+
+import sys
+import threading
+import time
+import warnings
+from functools import cache
+from typing import Any
+
+from .._base import checks
+
+_PATIENCE = 1.0  # seconds
+
+
+class Progress:
+    """Counts finished work, from any thread. `wanted` is True, False, or None to decide."""
+
+    def __init__(self, total: float, wanted: Any, label: str) -> None:
+        if wanted not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, got {checks.show(wanted)}")
+        self._total, self._label = total, label
+        self._done, self._lock = 0.0, threading.Lock()
+        self._bar: Any = None
+        shown = _is_watched() if wanted is None else wanted
+        self._tqdm: Any = _tqdm() if shown else None
+        self._due = time.monotonic() + (0.0 if wanted else _PATIENCE) if shown else None
+
+    def __call__(self, amount: float) -> None:
+        if self._due is None:
+            return
+        with self._lock:
+            amount = min(amount, self._total - self._done)
+            self._done += amount
+            if self._bar is not None:
+                self._bar.update(amount)
+            elif time.monotonic() >= self._due:
+                form = "{l_bar}{bar}| {elapsed}<{remaining}"
+                self._bar = self._tqdm(
+                    desc=self._label, total=self._total, initial=self._done, bar_format=form
+                )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+@cache
+def _tqdm() -> Any:
+    with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+    return tqdm
+
+
+def _is_watched() -> bool:
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return is_terminal or type(sys.stderr).__module__.startswith("ipykernel")

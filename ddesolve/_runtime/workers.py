@@ -1,0 +1,144 @@
+"""Spreads blocks of paths over threads, processes or any executor, and returns them in order."""
+
+import pickle
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias
+
+from .._base import checks
+from .job import Monitor
+
+#: Solves a block, and reports its progress to a monitor.
+Task: TypeAlias = Callable[[range, Monitor], Any]
+
+_BLOCKS_IN_FLIGHT = 64  # for an executor that does not tell its size
+
+
+def read_workers(workers: Any) -> int | Executor:
+    """A count of at least 1, or an executor."""
+    if isinstance(workers, Executor):
+        return workers
+    if workers is None:
+        return 1
+    with suppress(TypeError, ValueError):
+        count = checks.count("workers", workers, minimum=-1)
+        if count == -1:
+            from loky import cpu_count  # unlike os.cpu_count, it knows a container's limits
+
+            return int(cpu_count())
+        if count:
+            return count
+    raise (ValueError if isinstance(workers, int | float) else TypeError)(
+        f"workers must be a positive count, -1 for all cores, or a concurrent.futures.Executor "
+        f"such as Dask's client.get_executor(), got {checks.show(workers)}"
+    )
+
+
+def spread(
+    task: Task, paths: range, size: int, workers: int | Executor, monitor: Monitor, threads: bool
+) -> Iterator[Any]:
+    """The results of `task` for each block of `size` paths. `threads` says that they will gain."""
+    blocks = (paths[i : i + size] for i in range(0, len(paths), size))
+    if workers == 1 or (isinstance(workers, int) and len(paths) <= size):
+        yield from (task(block, monitor) for block in blocks)
+        return
+    pending: deque[Future] = deque()
+    with _executor(workers, threads) as executor, _submitter(executor, task, monitor) as submit:
+        try:
+            for block in blocks:
+                pending.append(submit(block))
+                if len(pending) >= _blocks_in_flight(executor):
+                    yield _first_result(pending)
+            while pending:
+                yield _first_result(pending)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _first_result(pending: deque[Future]) -> Any:
+    while True:
+        with suppress(TimeoutError):  # on some systems only a timed wait lets Ctrl-C through
+            pending[0].exception(timeout=0.2)
+            break
+    return pending.popleft().result()
+
+
+def _blocks_in_flight(executor: Any) -> int:
+    return 2 * getattr(executor, "_max_workers", _BLOCKS_IN_FLIGHT // 2)
+
+
+@contextmanager
+def _executor(workers: int | Executor, threads: bool) -> Iterator[Executor]:
+    if isinstance(workers, Executor):
+        yield workers
+    elif threads:
+        with ThreadPoolExecutor(workers) as pool:
+            yield pool
+    else:
+        from loky import get_reusable_executor
+
+        processes = get_reusable_executor(workers, initializer=_ignore_interrupts)
+        try:
+            yield processes
+        except BaseException:
+            processes.shutdown(wait=False, kill_workers=True)
+            raise
+
+
+def _ignore_interrupts() -> None:
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops its workers itself
+
+
+class _Stopped(Exception):
+    """Ends a thread's block early."""
+
+
+@contextmanager
+def _submitter(
+    executor: Executor, task: Task, monitor: Monitor
+) -> Iterator[Callable[[range], Future]]:
+    if not isinstance(executor, ThreadPoolExecutor):
+        yield _remote_submitter(executor, task, monitor)
+        return
+    stopped = threading.Event()
+
+    def watch(amount: float) -> None:
+        if stopped.is_set():
+            raise _Stopped
+        monitor(amount)
+
+    try:
+        yield lambda block: executor.submit(task, block, watch)
+    finally:
+        stopped.set()
+
+
+def _remote_submitter(
+    executor: Executor, task: Task, monitor: Monitor
+) -> Callable[[range], Future]:
+    import cloudpickle
+
+    try:
+        payload = cloudpickle.dumps(task)
+    except Exception as error:
+        raise TypeError(
+            f"the problem cannot be sent to other processes ({error}); remove that object from "
+            "it, or pass a ThreadPoolExecutor as workers"
+        ) from error
+
+    def submit(block: range) -> Future:
+        future = executor.submit(_run_payload, payload, block.start, block.stop)
+        future.add_done_callback(lambda done: monitor(0 if done.cancelled() else len(block)))
+        return future
+
+    return submit
+
+
+def _run_payload(payload: bytes, start: int, stop: int) -> Any:
+    return pickle.loads(payload)(range(start, stop), lambda _: None)
