@@ -7,12 +7,13 @@ as JSON. The outermost record also has a `RandomKey`, as "key".
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import attrs
 import numpy as np
@@ -40,6 +41,8 @@ def write(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> No
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # before any data is written, since the old file may be private
+                shutil.copymode(target, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -79,8 +82,8 @@ def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict],
             raise ValueError(
                 f"cannot load {path}: it is empty, or not an .npz file; give one written by save"
             )
-        file.seek(0)
         try:
+            _verify_checksums(file)
             with np.load(file, allow_pickle=False) as arrays:
                 cause = _objection(arrays)
                 if cause is None:
@@ -88,11 +91,19 @@ def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict],
                     return builder(arrays["kind"].item())(
                         record | {"key": RandomKey(record["key"])}
                     )
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError) as error:
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             cause = f"it is truncated or damaged ({error}); restore it from a copy"
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             cause = f"its contents are damaged or incomplete ({error}); restore it from a copy"
     raise ValueError(f"cannot load {path}: {cause}")
+
+
+def _verify_checksums(file: BinaryIO) -> None:
+    """NumPy reads as much as an entry's header asks for, and may never reach its checksum."""
+    with zipfile.ZipFile(file) as archive:
+        if (name := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
+    file.seek(0)
 
 
 def _objection(arrays: Mapping[str, np.ndarray]) -> str | None:

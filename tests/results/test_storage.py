@@ -1,3 +1,4 @@
+import sys
 import zipfile
 from pathlib import Path
 
@@ -179,6 +180,34 @@ def test_a_bad_file_is_named_with_its_cause(write, cause, tmp_path):
     write(tmp_path / "bad.npz")
     with pytest.raises(ValueError, match=f"cannot load .*bad.npz: .*{cause}"):
         load(tmp_path / "bad.npz")
+
+
+def test_no_flipped_bit_gives_other_numbers_or_another_error(tmp_path):
+    sol = solve_dde(example_5_3(), "Euler", 400, t_eval=np.linspace(0, 2, 900))
+    sol.save(tmp_path / "good.npz")
+    good, refused = (tmp_path / "good.npz").read_bytes(), 0
+    with zipfile.ZipFile(tmp_path / "good.npz") as archive:
+        header, directory = archive.getinfo("y.npy").header_offset, archive.start_dir
+    for place in [*range(header, header + 200), *range(directory, directory + 250)]:
+        data = bytearray(good)
+        data[place] ^= 1 << place % 8
+        (tmp_path / "bad.npz").write_bytes(data)
+        try:
+            assert_array_equal(load(tmp_path / "bad.npz").y, sol.y)
+        except ValueError as error:
+            assert "cannot load" in str(error)
+            refused += 1
+    assert refused > 200
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(mode, tmp_path):
+    sol, path = solve_dde(PROBLEMS["constant"]()), tmp_path / "result.npz"
+    path.touch()
+    path.chmod(mode)
+    sol.save(path)
+    assert path.stat().st_mode & 0o777 == mode
 
 
 def test_a_solution_of_format_1_opens():
