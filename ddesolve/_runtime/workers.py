@@ -1,20 +1,28 @@
 """Spreads blocks of paths over threads, processes or any executor, and returns them in order."""
 
+import multiprocessing
+import os
 import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._base import checks
 from .job import Monitor
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
 
 #: Solves a block, and reports its progress to a monitor.
 Task: TypeAlias = Callable[[range, Monitor], Any]
 
 _BLOCKS_IN_FLIGHT = 64  # for an executor that does not tell its size
+_IDLE_SECONDS = 10  # after which a worker process ends
+#: Pools for reuse, by process and size. A forked child must not use its parent's pools.
+_idle_pools: dict[tuple[int, int], "ProcessPoolExecutor"] = {}
 
 
 def read_workers(workers: Any) -> int | Executor:
@@ -75,18 +83,35 @@ def _blocks_in_flight(executor: Any) -> int:
 def _executor(workers: int | Executor, threads: bool) -> Iterator[Executor]:
     if isinstance(workers, Executor):
         yield workers
-    elif threads:
-        with ThreadPoolExecutor(workers) as pool:
-            yield pool
-    else:
-        from loky import get_reusable_executor
+        return
+    # A worker of a multiprocessing.Pool is not allowed to start processes.
+    threads = threads or multiprocessing.current_process().daemon
+    with ThreadPoolExecutor(workers) if threads else _process_pool(workers) as pool:
+        yield pool
 
-        processes = get_reusable_executor(workers, initializer=_ignore_interrupts)
-        try:
-            yield processes
-        except BaseException:
-            processes.shutdown(wait=False, kill_workers=True)
-            raise
+
+@contextmanager
+def _process_pool(workers: int) -> Iterator[Executor]:
+    """A pool that this run alone uses, so that stopping it disturbs no other run."""
+    from loky import ProcessPoolExecutor
+
+    key = os.getpid(), workers
+    pool = _idle_pools.pop(key, None)
+    if pool is None or not _is_alive(pool):
+        pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts)
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False, kill_workers=True)
+        raise
+    if _idle_pools.setdefault(key, pool) is not pool:
+        pool.shutdown(wait=False)
+
+
+def _is_alive(pool: Executor) -> bool:
+    with suppress(RuntimeError):  # raised if a worker was killed while the pool was idle
+        return pool.submit(bool, 1).result()
+    return False
 
 
 def _ignore_interrupts() -> None:
