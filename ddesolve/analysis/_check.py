@@ -144,6 +144,12 @@ def _faults(report: MethodReport, order: float, rough_order: float | None) -> It
     for where, (measured, claimed) in claims.items():
         if claimed is not None and not measured >= claimed - _TOLERANCE:
             yield f"its order {where} is {measured:.2f}, not {claimed:g}"
+    if order > 2 + _TOLERANCE and abs(report.order_between - 2) < 2 * _TOLERANCE:
+        yield (
+            "a missing interpolant is the likely cause, because the delayed state is then read "
+            "from a straight line, which limits the order to 2; return StepResult(y, "
+            "interpolant=...)"
+        )
     if report.engine_difference is not None and not report.engine_difference < 1e-9:
         yield f"the engines differ by {report.engine_difference:.1e}"
 

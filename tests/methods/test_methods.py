@@ -75,7 +75,7 @@ def test_a_missing_interpolant_fails_the_check():
         def advance(self, step):
             return RK4().advance(step).y
 
-    with pytest.raises(AssertionError, match="between the nodes"):
+    with pytest.raises(AssertionError, match=r"between the nodes.*missing interpolant"):
         check_method(Straight)
 
 
