@@ -30,6 +30,7 @@ from .problem import DDE, DDEProblem, RoughDDE, Sweep
 from .solution import Segment, Solution
 from .solve import solve_dde
 from .solve_many import Interrupted, map_ensemble, solve_ensemble, summarize_ensemble
+from .solver import Solver
 from .storage import load
 from .summary import EnsembleSummary
 
@@ -39,8 +40,8 @@ __all__ = [
     "DDE", "RK4", "RK23", "RK45", "DDEProblem", "Ensemble", "EnsembleSummary", "Euler",
     "ExplicitRungeKutta", "FractionalBrownian", "GradedMesh", "Heun", "Interrupted", "Method",
     "RandomKey", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2", "RoughDDE",
-    "SampledPath", "Segment", "Solution", "Step", "StepResult", "Sweep", "Wiener", "load",
-    "map_ensemble", "solve_dde", "solve_ensemble", "summarize_ensemble",
+    "SampledPath", "Segment", "Solution", "Solver", "Step", "StepResult", "Sweep", "Wiener",
+    "load", "map_ensemble", "solve_dde", "solve_ensemble", "summarize_ensemble",
 ]  # fmt: skip
 
 

@@ -15,7 +15,7 @@ from ._base.random import RandomKey
 from ._dense import records
 from ._dense.pieces import Pieces
 from ._dense.trajectory import Bundle, Shared, Trajectory
-from .solution import DDESolution, Solution
+from .solution import REACHED_THE_END, DDESolution, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ class Ensemble:
             t=self._guarded(self.t[:count]),
             y=self._guarded(self.y[k, :, :count]),
             status=0 if failure is None else -1,
-            message="The end of the span was reached." if failure is None else str(failure),
+            message=REACHED_THE_END if failure is None else str(failure),
             nfev=int(self.nfev[k]),
             tau=None if np.isnan(self._tau[k]) else float(self._tau[k]),
             engine=self.engine,
@@ -171,7 +171,7 @@ class Ensemble:
         archive.write(path, "ensemble", record)
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "Ensemble":
+    def _from_record(cls, record: archive.Record) -> "Ensemble":
         first = record.pop("first_path")
         columns = [record.pop(f"failed_{name}").tolist() for name in ("paths", "times", "causes")]
         failures = {path: Failure(*rest) for path, *rest in zip(*columns, strict=True)}
@@ -184,14 +184,7 @@ class Ensemble:
         return f"<Ensemble by {self.method}: y {self.y.shape}, {self.engine}{failed}>"
 
     def _guarded(self, array: np.ndarray) -> np.ndarray:
-        """Changing an output must not change the dense output that it may be a view of."""
-        if self._bundles is None:
-            return array
-        if array.size <= _LARGEST_COPY:
-            return array.copy()
-        view = array.view()
-        view.flags.writeable = False
-        return view
+        return array if self._bundles is None else guarded(array)
 
     def _survivors(self) -> np.ndarray:
         if self.success:
@@ -209,6 +202,15 @@ class Ensemble:
         ends = np.cumsum([len(bundle) for bundle in self._bundles])
         i = int(ends.searchsorted(k, "right"))
         return self._bundles[i].trajectory(k - ends[i] + len(self._bundles[i]), self._shared, end)
+
+
+def guarded(array: np.ndarray) -> np.ndarray:
+    """An output that may be a view of the dense output, which changing it must not change."""
+    if array.size <= _LARGEST_COPY:
+        return array.copy()
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def failure_report(failed: int, total: int, first: tuple[int, Failure] | None) -> str:

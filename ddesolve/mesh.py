@@ -1,11 +1,18 @@
 """Non-uniform steps that repeat in every delay interval."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._base import checks
 
 __all__ = ["GradedMesh"]
+
+#: The fractions of a delay at which the nodes lie, or a function that gives them for N.
+MeshLike: TypeAlias = ArrayLike | Callable[[int], ArrayLike]
 
 
 def _power(value: float) -> float:

@@ -1,14 +1,16 @@
 """Paths that drive or force an equation: measured data and random processes."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import checks, random
-from ._base.ops import Symbol
+from ._base.ops import is_recorded
+from ._base.random import RandomSource
+from ._base.times import resolution_near
 from ._dense.pieces import Pieces, Table
 
 __all__ = ["FractionalBrownian", "SampledPath", "Wiener"]
@@ -62,10 +64,10 @@ class SampledPath:
     def _stride(self) -> int:
         return 1 if self.kind == "linear" else 2  # a stair has two knots
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: ArrayLike) -> np.ndarray:
         """The value at `t`, of shape ``values.shape[:-1] + np.shape(t)``."""
-        if isinstance(t, float | Symbol):
-            return self._table(t)
+        if isinstance(t, float) or is_recorded(t):
+            return self._table(cast(float, t))
         times = np.asarray(t)
         if times.dtype == object:  # an array that the compiler is recording
             values = np.array([self._table(item) for item in times.flat], dtype=object)
@@ -88,7 +90,7 @@ def _columns(values: ArrayLike, count: int) -> np.ndarray:
 
 def _lines(t: np.ndarray, values: np.ndarray) -> Pieces:
     even, step = np.linspace(t[0], t[-1], len(t), retstep=True)
-    is_even = abs(t - even).max() <= checks.rounding(t[0], t[-1]) / 8
+    is_even = abs(t - even).max() <= resolution_near(t[0], t[-1]) / 8
     return Pieces(t, np.ascontiguousarray(values[:, None]), float(step) if is_even else None)
 
 
@@ -141,7 +143,7 @@ class _Process(ABC):
         values *= sigma
         return values
 
-    def sample(self, t_span: ArrayLike, steps: int, rng: Any = None) -> SampledPath:
+    def sample(self, t_span: ArrayLike, steps: int, rng: RandomSource = None) -> SampledPath:
         """Draw one path, to hold it fixed.
 
         Parameters

@@ -1,8 +1,8 @@
 """What is to be solved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -46,6 +46,14 @@ class Sweep:
         return f"Sweep({len(self)} values)"
 
 
+#: One delay: a number, a sweep of numbers, or a function ``tau(t, x)``.
+OneDelay: TypeAlias = float | Sweep | Callable[..., ArrayLike]
+Delays: TypeAlias = OneDelay | Iterable[OneDelay]
+#: A constant state, a sweep of them, or a function of time such as an earlier solution.
+HistoryLike: TypeAlias = ArrayLike | Sweep | Callable[..., ArrayLike]
+_CheckedHistory: TypeAlias = np.ndarray | Sweep | Callable[..., ArrayLike]
+
+
 class DDEProblem(ABC):
     """The equation ``x'(t) = rhs(t, x(t), x(t - tau))``, with ``x = history`` before the start.
 
@@ -71,22 +79,24 @@ class DDEProblem(ABC):
     array([-0.5])
     """
 
-    tau: Any
-    t_span: Any
-    y0: Any = None
-    breakpoints: Any = ()
+    tau: Delays
+    t_span: ArrayLike
+    y0: ArrayLike | Sweep | None = None
+    breakpoints: ArrayLike | Iterable[float] = ()
     vectorized: bool = False
 
     @abstractmethod
-    def rhs(self, t: Any, x: Any, z: Any) -> Any:
+    def rhs(self, t: float, x: np.ndarray, z: np.ndarray) -> ArrayLike:
         """The derivative at time `t`, given the state `x` and the delayed state `z`."""
 
     @abstractmethod
-    def history(self, t: float) -> Any:
+    def history(self, t: float) -> ArrayLike:
         """The state at a time `t` up to the start."""
 
 
-def _delay(value: Any) -> Any:
+def _delay(value: Any) -> OneDelay:
+    if type(value) is float and 0 <= value < np.inf:
+        return value
     if callable(value):
         checks.signature("tau", value, "t, x")
         return value
@@ -102,9 +112,9 @@ def _delay(value: Any) -> Any:
     return value if isinstance(value, Sweep) else float(values[0])
 
 
-def checked_tau(value: Any) -> Any:
+def checked_tau(value: Delays) -> OneDelay | tuple[OneDelay, ...]:
     """One delay, or a tuple of them."""
-    if isinstance(value, Sweep | str) or not np.iterable(value):
+    if isinstance(value, float | Sweep | str) or not np.iterable(value):
         return _delay(value)
     delays = tuple(map(_delay, value))
     if not delays:
@@ -112,7 +122,7 @@ def checked_tau(value: Any) -> Any:
     return delays
 
 
-def checked_state(name: str, value: Any) -> Any:
+def checked_state(name: str, value: Any) -> np.ndarray | Sweep:
     """A constant state as an array, or a sweep of them."""
     if isinstance(value, list | tuple) and any(isinstance(item, Sweep) for item in value):
         raise TypeError(f"{name} has a Sweep as a component; give one Sweep of shape (paths, d)")
@@ -124,13 +134,13 @@ def checked_state(name: str, value: Any) -> Any:
     return value
 
 
-def checked_breakpoints(value: Any) -> tuple[float, ...]:
+def checked_breakpoints(value: ArrayLike | Iterable[float]) -> tuple[float, ...]:
     """Times in order, without repeats."""
     value = list(value) if isinstance(value, set | frozenset) else value
     return tuple(sorted(set(checks.finite_numbers("breakpoints", value).ravel().tolist())))
 
 
-def checked_history(value: Any) -> Any:
+def checked_history(value: HistoryLike) -> _CheckedHistory:
     """A constant state, a sweep of them, or a function."""
     if not callable(value):
         return checked_state("history", value)
@@ -138,45 +148,47 @@ def checked_history(value: Any) -> Any:
     return value
 
 
-def _y0(value: Any) -> Any:
+def _y0(value: ArrayLike | Sweep | None) -> np.ndarray | Sweep | None:
     return None if value is None else checked_state("y0", value)
 
 
-def _args(value: Any) -> tuple:
+def checked_args(value: tuple | list) -> tuple:
+    """The further arguments of the user's functions."""
     if not isinstance(value, tuple | list):
         raise TypeError(f"args must be a tuple, got {checks.show(value)}; write args=(value,)")
     return tuple(value)
 
 
-def _driver(value: Any) -> Any:
+def _driver(value: Callable[..., ArrayLike] | _Process) -> Callable[..., ArrayLike] | _Process:
     if isinstance(value, type) and issubclass(value, _Process):
         raise TypeError(f"driver must be an instance, got the class; write {value.__name__}(...)")
     if not isinstance(value, _Process):
         checks.signature("driver", value, "t")
-    return value
+    return cast("Callable[..., ArrayLike] | _Process", value)
 
 
-def _name(function: Any) -> str:
+def _name(function: object) -> str:
     return getattr(function, "__name__", None) or checks.show(function)
 
 
 class _FromFunctions(DDEProblem):
     """What `DDE` and `RoughDDE` share."""
 
-    _history: Any
+    _history: _CheckedHistory
     args: tuple
+    t_span: tuple[float, float]
 
     @property
     @abstractmethod
-    def _function(self) -> Callable[..., Any]: ...
+    def _function(self) -> Callable[..., ArrayLike]: ...
 
-    def rhs(self, t: Any, x: Any, z: Any) -> Any:
+    def rhs(self, t: float, x: np.ndarray, z: np.ndarray) -> ArrayLike:
         """The user's function, with ``args`` filled in."""
         return self._function(t, x, z, *self.args)
 
-    def history(self, t: float) -> Any:
+    def history(self, t: float) -> ArrayLike:
         """The state at a time `t` up to the start."""
-        return self._history(t) if callable(self._history) else self._history[()]
+        return self._history(t) if callable(self._history) else cast(np.ndarray, self._history)[()]
 
     def __repr__(self) -> str:
         tau = [*map(_name, self.tau)] if isinstance(self.tau, tuple) else None
@@ -230,20 +242,22 @@ class DDE(_FromFunctions):
     DDE(<lambda>, history=1.0, tau=1.0, t_span=(0, 10))
     """
 
-    fun: Callable[..., Any]
-    _history: Any = attrs.field(converter=checked_history)
-    tau: Any = attrs.field(converter=checked_tau)
+    fun: Callable[..., ArrayLike]
+    _history: _CheckedHistory = attrs.field(converter=checked_history)
+    tau: OneDelay | tuple[OneDelay, ...] = attrs.field(converter=checked_tau)
     t_span: tuple[float, float] = attrs.field(converter=checks.span)
-    args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
-    y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
-    breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
+    args: tuple = attrs.field(default=(), converter=checked_args, kw_only=True)
+    y0: np.ndarray | Sweep | None = attrs.field(default=None, converter=_y0, kw_only=True)
+    breakpoints: tuple[float, ...] = attrs.field(
+        default=(), converter=checked_breakpoints, kw_only=True
+    )
     vectorized: bool = attrs.field(default=False, converter=bool, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         checks.signature("fun", self.fun, "t, x, z", len(self.args))
 
     @property
-    def _function(self) -> Callable[..., Any]:
+    def _function(self) -> Callable[..., ArrayLike]:
         return self.fun
 
 
@@ -273,18 +287,20 @@ class RoughDDE(_FromFunctions):
     (500, 1, 201)
     """
 
-    drift: Callable[..., Any]
-    driver: Any = attrs.field(converter=_driver)
-    _history: Any = attrs.field(converter=checked_history)
-    tau: Any = attrs.field(converter=checked_tau)
+    drift: Callable[..., ArrayLike]
+    driver: Callable[..., ArrayLike] | _Process = attrs.field(converter=_driver)
+    _history: _CheckedHistory = attrs.field(converter=checked_history)
+    tau: OneDelay | tuple[OneDelay, ...] = attrs.field(converter=checked_tau)
     t_span: tuple[float, float] = attrs.field(converter=checks.span)
-    args: tuple = attrs.field(default=(), converter=_args, kw_only=True)
-    y0: Any = attrs.field(default=None, converter=_y0, kw_only=True)
-    breakpoints: Any = attrs.field(default=(), converter=checked_breakpoints, kw_only=True)
+    args: tuple = attrs.field(default=(), converter=checked_args, kw_only=True)
+    y0: np.ndarray | Sweep | None = attrs.field(default=None, converter=_y0, kw_only=True)
+    breakpoints: tuple[float, ...] = attrs.field(
+        default=(), converter=checked_breakpoints, kw_only=True
+    )
 
     def __attrs_post_init__(self) -> None:
         checks.signature("drift", self.drift, "t, x, z", len(self.args))
 
     @property
-    def _function(self) -> Callable[..., Any]:
+    def _function(self) -> Callable[..., ArrayLike]:
         return self.drift

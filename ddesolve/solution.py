@@ -3,7 +3,7 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from . import plotting
 from ._base import archive, checks
 from ._base.random import RandomKey
+from ._base.times import resolution_near
 from ._dense import records
 from ._dense.trajectory import Trajectory, sample
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["Segment", "Solution"]
+
+REACHED_THE_END = "The end of the span was reached."
 
 
 class Solution(ABC):
@@ -130,12 +133,12 @@ class Segment:
     t: np.ndarray
     y: np.ndarray
     start: float
-    _evaluate: Any
+    _evaluate: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, s: ArrayLike) -> np.ndarray:
         """The states at `s`, of shape (d,) or (d, m)."""
         s, length = checks.finite_numbers("s", s), self.t[-1]
-        outside = abs(s - length / 2) > length / 2 + checks.rounding(self.start, length)
+        outside = abs(s - length / 2) > length / 2 + resolution_near(self.start, length)
         if outside.any():
             raise ValueError(
                 f"s must lie in [0, {length:g}], got {s[outside][0]}; "
@@ -190,7 +193,7 @@ class DDESolution(Solution):
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
         path, times = self._dense("to be evaluated"), checks.finite_numbers("t", t)
-        if (times > path.end + checks.rounding(path.start, path.end)).any():
+        if (times > path.end + resolution_near(path.start, path.end)).any():
             raise ValueError(
                 f"t = {times.max()} lies past the solution's end at {path.end}; "
                 + (
@@ -224,7 +227,7 @@ class DDESolution(Solution):
                 s, self._history(path.start - self.tau + s), path.start - self.tau, self._history
             )
         start, end = path.start + j * self.tau, path.start + (j + 1) * self.tau
-        slack, knots = checks.rounding(path.start, path.end), path.pieces.knots
+        slack, knots = resolution_near(path.start, path.end), path.pieces.knots
         inner = knots[slice(*knots.searchsorted([start + slack, min(end, path.end) - slack]))]
         length = self.tau if end <= path.end + slack else path.end - start
         times = np.concatenate([[start], inner, [min(end, path.end)]])
@@ -237,7 +240,7 @@ class DDESolution(Solution):
         archive.write(path, "solution", record)
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "DDESolution":
+    def _from_record(cls, record: archive.Record) -> "DDESolution":
         dense = record.pop("dense")
         return cls(**record, trajectory=dense and records.read_trajectory(dense))
 
@@ -274,7 +277,7 @@ class DDESolution(Solution):
 
 def count_segments(start: float, end: float, tau: float) -> int:
     """How many segments a span has. Rounding makes no sliver of another."""
-    return max(math.ceil((end - start - checks.rounding(start, end)) / tau), 1)
+    return max(math.ceil((end - start - resolution_near(start, end)) / tau), 1)
 
 
 def _columns(values: np.ndarray, shape: tuple[int, ...], size: int) -> np.ndarray:

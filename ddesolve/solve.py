@@ -1,41 +1,38 @@
 """The entry point for one path."""
 
-import warnings
-from typing import Any
+from collections.abc import Iterable
 
-import attrs
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ._prepare.equation import read_problem
-from ._runtime.events import Events
-from ._runtime.progress import Progress
-from ._runtime.request import make_job
-from ._runtime.sizing import check_memory
-from .methods import Method
+from ._base.random import RandomSource
+from ._prepare.options import EngineName
+from ._runtime.events import Event
+from .mesh import MeshLike
+from .methods._names import MethodLike
 from .problem import DDEProblem
-from .solution import DDESolution, Solution
+from .solution import Solution
+from .solver import _SingleUse
 
 __all__ = ["solve_dde"]
 
 
 def solve_dde(
     problem: DDEProblem,
-    method: Method | type[Method] | str | None = "RK45",
+    method: MethodLike | None = "RK45",
     N: float | None = None,
-    rng: Any = None,
+    rng: RandomSource = None,
     *,
     t_eval: ArrayLike | None = None,
     dense_output: bool = False,
-    events: Any = None,
+    events: Event | Iterable[Event] | None = None,
     h: float | None = None,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     rtol: float | None = None,
     atol: ArrayLike | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     max_steps: int | None = None,
-    engine: str = "auto",
+    engine: EngineName = "auto",
     progress: bool | None = None,
 ) -> Solution:
     """Solve a delay differential equation.
@@ -89,6 +86,7 @@ def solve_dde(
 
     See Also
     --------
+    Solver : Prepares a problem once, to solve it for many values of its parameters.
     solve_ensemble : Many paths at once.
 
     Examples
@@ -100,31 +98,9 @@ def solve_dde(
     >>> solve_dde(problem, "RandomizedEuler", N=100, rng=0).y.shape
     (1, 301)
     """
-    equation = read_problem(problem)
-    if equation.sweeps:
-        raise ValueError("a problem with a Sweep is many problems; pass it to solve_ensemble")
-    finder = None if events is None else Events(events, equation)
-    job = make_job(
-        equation, method, rng, alone=True, t_eval=t_eval, engine=engine,
-        dense_output=dense_output or finder is not None, N=N, h=h, mesh=mesh, rtol=rtol, atol=atol,
-        first_step=first_step, max_step=max_step, max_steps=max_steps,
+    solver = _SingleUse(
+        problem, method, N, t_eval=t_eval, dense_output=dense_output, events=events, h=h, mesh=mesh,
+        rtol=rtol, atol=atol, first_step=first_step, max_step=max_step, max_steps=max_steps,
+        engine=engine, progress=progress,
     )  # fmt: skip
-    check_memory(job, paths_kept=int(job.times is not None), lanes_in_use=1)
-    with Progress(1, progress, "solve_dde") as monitor:
-        solution = job.run(range(1), monitor, finder)[0]
-    assert isinstance(solution, DDESolution)
-    if not solution.success:
-        warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
-    return solution if finder is None else _with_events(solution, finder)
-
-
-def _with_events(solution: DDESolution, finder: Events) -> Solution:
-    times = [np.array([t for t in roots if t <= solution._dense("").end]) for roots in finder.roots]
-    solution = attrs.evolve(solution, t_events=times, y_events=[solution(t).T for t in times])
-    if finder.stop is None:
-        return solution
-    count = solution.t.searchsorted(finder.stop, "right")
-    message = f"An event stopped the solve at t = {finder.stop:.10g}."
-    return attrs.evolve(
-        solution, t=solution.t[:count], y=solution.y[:, :count], status=1, message=message
-    )
+    return solver.solve(rng=rng)

@@ -5,34 +5,50 @@ import warnings
 from collections.abc import Callable, Generator
 from concurrent.futures import Executor
 from contextlib import closing
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypedDict, TypeVar, Unpack
 
 import attrs
 from numpy.typing import ArrayLike
 
 from . import summary
 from ._base import checks
-from ._prepare.equation import Equation, read_problem
+from ._base.random import RandomSource
+from ._prepare.equation import Equation
+from ._prepare.job import Job, make_job, with_engine
+from ._prepare.options import EngineName
+from ._prepare.reading import read_problem
 from ._runtime.extending import remaining_paths
-from ._runtime.job import Job, Monitor
 from ._runtime.progress import Progress
-from ._runtime.request import make_job
 from ._runtime.sizing import block_size, check_memory
-from ._runtime.workers import read_workers, spread
+from ._runtime.solving import try_first_step, with_common_times
+from ._runtime.workers import Task, check_shareable, read_workers, spread
 from .ensemble import Ensemble, Joiner
-from .methods import Method
+from .mesh import MeshLike
+from .methods._names import MethodLike
 from .problem import DDEProblem
 from .summary import EnsembleSummary
 
 __all__ = ["Interrupted", "map_ensemble", "solve_ensemble", "summarize_ensemble"]
 
 Result = TypeVar("Result")
+Block = TypeVar("Block", Ensemble, EnsembleSummary)
 
-_OPTIONS = dict.fromkeys("h mesh rtol atol first_step max_step max_steps".split()) | {
-    "dense_output": False,
-    "engine": "auto",
-}
+
+class _Options(TypedDict, total=False):
+    """The options that ensembles share with `solve_dde`."""
+
+    h: float | None
+    mesh: MeshLike | None
+    rtol: float | None
+    atol: ArrayLike | None
+    first_step: float | None
+    max_step: float | None
+    max_steps: int | None
+    dense_output: bool
+    engine: EngineName
+
+
+_DEFAULTS = dict.fromkeys(_Options.__annotations__) | {"engine": "auto"}
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,7 +62,7 @@ class Interrupted(KeyboardInterrupt):
         The result for the paths that were finished.
     """
 
-    def __init__(self, partial: Any = None) -> None:
+    def __init__(self, partial: Ensemble | EnsembleSummary | None = None) -> None:
         super().__init__(
             f"the finished paths, {partial!r}, are this exception's `partial`; "
             "at a prompt, that is sys.last_value.partial"
@@ -56,16 +72,16 @@ class Interrupted(KeyboardInterrupt):
 
 def solve_ensemble(
     problem: DDEProblem,
-    method: Method | type[Method] | str | None = "RK45",
+    method: MethodLike | None = "RK45",
     N: float | None = None,
-    rng: Any = None,
+    rng: RandomSource = None,
     *,
     paths: float | range | None = None,
     t_eval: ArrayLike | None = None,
     extend: Ensemble | None = None,
     workers: int | Executor | None = 1,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Ensemble:
     """Solve many paths, which differ in their draws or in the values of a `Sweep`.
 
@@ -125,27 +141,27 @@ def solve_ensemble(
     if extend is not None:
         joiner.add(extend)
 
-    def result() -> Any:
+    def result() -> Ensemble | None:
         ensemble = joiner.result()
         if ensemble is None:
             return None
         t, y = map(ensemble._guarded, (ensemble.t, ensemble.y))
-        return attrs.evolve(ensemble, t=t, y=y, shared=job.setup.shared)
+        return attrs.evolve(ensemble, t=t, y=y, shared=job.shared)
 
     return _consume(_blocks(job, _unshared, todo, workers, progress), joiner.add, result)
 
 
 def summarize_ensemble(
     problem: DDEProblem,
-    method: Method | type[Method] | str | None = "RK45",
+    method: MethodLike | None = "RK45",
     N: float | None = None,
-    rng: Any = None,
+    rng: RandomSource = None,
     *,
     paths: float | range | None = None,
     t_eval: ArrayLike | None = None,
     workers: int | Executor | None = 1,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> EnsembleSummary:
     """The mean, variance and standard error of many paths, in memory that does not grow with them.
 
@@ -165,7 +181,7 @@ def summarize_ensemble(
     """
     job, wanted, workers = _prepare(problem, method, N, rng, paths, t_eval, workers, options)
     _check_memory(job, wanted, workers, kept=0)
-    total: list[Any] = [None]
+    total: list[EnsembleSummary | None] = [None]
 
     def add(part: EnsembleSummary) -> None:
         total[0] = part if total[0] is None else summary.merge(total[0], part)
@@ -178,15 +194,15 @@ def summarize_ensemble(
 def map_ensemble(
     function: Callable[[Ensemble], Result],
     problem: DDEProblem,
-    method: Method | type[Method] | str | None = "RK45",
+    method: MethodLike | None = "RK45",
     N: float | None = None,
-    rng: Any = None,
+    rng: RandomSource = None,
     *,
     paths: float | range | None = None,
     t_eval: ArrayLike | None = None,
     workers: int | Executor | None = 1,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Generator[Result, None, None]:
     """Apply `function` to an ensemble block by block, for statistics of your own.
 
@@ -220,26 +236,29 @@ def map_ensemble(
 
 
 def _prepare(
-    problem: Any, method: Any, N: Any, rng: Any, paths: Any, t_eval: Any, workers: Any,
-    options: dict[str, Any],
+    problem: object, method: object, N: object, rng: RandomSource, paths: object, t_eval: object,
+    workers: object, options: _Options,
 ) -> tuple[Job, range, int | Executor]:  # fmt: skip
-    for name in options.keys() - _OPTIONS.keys():
+    for name in options.keys() - _DEFAULTS.keys():
         close = difflib.get_close_matches(
-            name, [*_OPTIONS, "paths", "t_eval", "workers", "progress"]
+            name, [*_DEFAULTS, "paths", "t_eval", "workers", "progress"]
         )
-        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(_OPTIONS)}"
+        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(_DEFAULTS)}"
         if name == "events":
             hint = "paths that stop at different times share no output, so call solve_dde for each"
         raise TypeError(f"{name!r} is not an option of an ensemble; {hint}")
     equation = read_problem(problem)
     wanted, workers = _read_paths(paths, equation), read_workers(workers)
-    job = make_job(equation, method, rng, alone=False, t_eval=t_eval, N=N, **_OPTIONS | options)
+    settings = _DEFAULTS | dict(options)
+    engine = settings.pop("engine")
+    job = make_job(equation, method, rng, t_eval=t_eval, N=N, **settings)
+    job = with_engine(job, engine, try_first_step, once=False)
     if workers != 1:
-        job.check_shareable()
-    return job, wanted, workers
+        check_shareable(job)
+    return with_common_times(job), wanted, workers
 
 
-def _read_paths(paths: Any, equation: Equation) -> range:
+def _read_paths(paths: object, equation: Equation) -> range:
     swept = len(equation.sweeps[0]) if equation.sweeps else None
     if paths is None and swept is None:
         raise TypeError("paths is missing; say how many to solve, as in paths=1000")
@@ -258,22 +277,15 @@ def _read_paths(paths: Any, equation: Equation) -> range:
 def _check_memory(job: Job, paths: range, workers: int | Executor, kept: int) -> None:
     size = block_size(job, len(paths))
     at_once = size * min(workers if isinstance(workers, int) else 1, -(-len(paths) // size))
-    check_memory(job, kept or at_once, at_once)
+    check_memory(job, kept or at_once, at_once, "this ensemble")
 
 
 def _blocks(
     job: Job, function: Callable[[Ensemble], Result], paths: range, workers: int | Executor,
     progress: bool | None,
 ) -> Generator[Result, None, None]:  # fmt: skip
-    task, size = partial(_solve_block, job, function), block_size(job, len(paths))
     with Progress(len(paths), progress, f"{len(paths)} paths") as monitor:
-        yield from spread(task, paths, size, workers, monitor, job.gains_from_threads)
-
-
-def _solve_block(
-    job: Job, function: Callable[[Ensemble], Result], paths: range, monitor: Monitor
-) -> Result:
-    return function(job.run(paths, monitor))
+        yield from spread(Task(job, function), paths, block_size(job, len(paths)), workers, monitor)
 
 
 def _unshared(block: Ensemble) -> Ensemble:
@@ -282,15 +294,18 @@ def _unshared(block: Ensemble) -> Ensemble:
 
 
 def _consume(
-    blocks: Generator[Any, None, None], add: Callable[[Any], None], result: Callable[[], Result]
-) -> Result:
+    blocks: Generator[Block, None, None],
+    add: Callable[[Block], None],
+    result: Callable[[], Block | None],
+) -> Block:
     try:
         with closing(blocks):
             for block in blocks:
                 add(block)
     except KeyboardInterrupt:
         raise Interrupted(result()) from None
-    finished: Any = result()
+    finished = result()
+    assert finished is not None
     if not finished.success:
         warnings.warn(finished.message, RuntimeWarning, stacklevel=3)
     return finished

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from ._base import archive
 from .ensemble import Ensemble
-from .solution import DDESolution
+from .solution import DDESolution, Solution
 from .summary import EnsembleSummary
+
+if TYPE_CHECKING:
+    from .analysis import ConvergenceStudy
 
 __all__ = ["load"]
 
+_Result: TypeAlias = "Solution | Ensemble | EnsembleSummary | ConvergenceStudy"
 
-def load(path: str | PathLike[str]) -> Any:
+
+def load(path: str | PathLike[str]) -> _Result:
     """Open a saved solution, ensemble, summary or study. No code in the file is ever run.
 
     Parameters
@@ -31,10 +36,11 @@ def load(path: str | PathLike[str]) -> Any:
     return archive.read(path, _builder)
 
 
-def _builder(kind: str) -> Callable[[dict[str, Any]], Any]:
+def _builder(kind: str) -> Callable[[archive.Record], _Result]:
     if kind == "convergence_study":
         from .analysis import ConvergenceStudy
 
         return ConvergenceStudy._from_record
-    classes: Any = {"solution": DDESolution, "ensemble": Ensemble, "summary": EnsembleSummary}
+    classes: dict[str, type[DDESolution | Ensemble | EnsembleSummary]]
+    classes = {"solution": DDESolution, "ensemble": Ensemble, "summary": EnsembleSummary}
     return classes[kind]._from_record

@@ -90,7 +90,7 @@ class EnsembleSummary:
         archive.write(path, "summary", record)
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "EnsembleSummary":
+    def _from_record(cls, record: archive.Record) -> "EnsembleSummary":
         paths, failure = range(*record.pop("paths")), record.pop("first_failure")
         return cls(
             **record, paths=paths, first_failure=failure and (failure[0], Failure(*failure[1:]))

@@ -13,7 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -22,16 +22,19 @@ from .random import RandomKey
 
 VERSION = 1
 _FORMAT = "ddesolve"
+#: What a file holds. Its values arrive unchecked when it is read.
+Record: TypeAlias = dict[str, Any]
+Result = TypeVar("Result")
 
 
-def fields(result: Any) -> dict[str, Any]:
+def fields(result: attrs.AttrsInstance) -> Record:
     """The arguments that built a result."""
     return {field.alias: getattr(result, field.name) for field in attrs.fields(type(result))}
 
 
-def write(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], kind: str, record: Record) -> None:
     """Write the file whole or not at all. What was there stays until the new one is complete."""
-    arrays: dict[str, Any] = {"format": _FORMAT, "format_version": VERSION, "kind": kind}
+    arrays: Record = {"format": _FORMAT, "format_version": VERSION, "kind": kind}
     arrays["structure"] = json.dumps(
         _flatten(record | {"key": np.uint64(record["key"].value)}, "", arrays)
     )
@@ -51,7 +54,7 @@ def write(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> No
         draft.unlink(missing_ok=True)
 
 
-def _flatten(item: Any, name: str, arrays: dict[str, Any]) -> Any:
+def _flatten(item: object, name: str, arrays: Record) -> object:
     if item is None:
         return None
     prefix = f"{name}/" if name else ""
@@ -75,7 +78,9 @@ def _rebuild(structure: Any, name: str, arrays: Mapping[str, np.ndarray]) -> Any
     return arrays[name] if structure == "array" else arrays[name].item()
 
 
-def read(path: str | os.PathLike[str], builder: Callable[[str], Callable[[dict], Any]]) -> Any:
+def read(
+    path: str | os.PathLike[str], builder: Callable[[str], Callable[[Record], Result]]
+) -> Result:
     """The object in the file. `builder` gives, for a kind, what builds it from its record."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":

@@ -3,21 +3,20 @@
 import inspect
 import math
 import reprlib
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-EPS = float(np.finfo(float).eps)
 
-
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A short text for what arrived."""
-    plain = isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size < 7)
-    return reprlib.repr(value.tolist() if plain else value)
+    if isinstance(value, np.generic | np.ndarray) and value.size < 7:
+        value = value.tolist()
+    return reprlib.repr(value)
 
 
-def numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.ndarray:
+def numbers(name: str, value: object, *, allow_complex: bool = False) -> np.ndarray:
     """A new array of floats, or of complex numbers where they are allowed."""
     try:
         array = np.asarray(value)
@@ -31,7 +30,7 @@ def numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.ndarray
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def finite_numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.ndarray:
+def finite_numbers(name: str, value: object, *, allow_complex: bool = False) -> np.ndarray:
     """As `numbers`, without NaN and infinities."""
     array = numbers(name, value, allow_complex=allow_complex)
     bad = ~np.isfinite(array)
@@ -41,9 +40,9 @@ def finite_numbers(name: str, value: Any, *, allow_complex: bool = False) -> np.
     return array
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """One real number."""
-    if type(value) in (float, int):
+    if type(value) is float or type(value) is int:
         return float(value)
     array = numbers(name, value)
     if array.ndim or isinstance(value, bool | np.bool_):
@@ -51,7 +50,7 @@ def number(name: str, value: Any) -> float:
     return float(array)
 
 
-def positive(name: str, value: Any, *, allow_inf: bool = False) -> float:
+def positive(name: str, value: object, *, allow_inf: bool = False) -> float:
     """One number above zero."""
     result = number(name, value)
     if not result > 0 or (result == math.inf and not allow_inf):
@@ -60,7 +59,7 @@ def positive(name: str, value: Any, *, allow_inf: bool = False) -> float:
     return result
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     """A whole number, which may be spelt like ``1e4``."""
     result = number(name, value)
     if not (result.is_integer() and result >= minimum):
@@ -68,7 +67,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(result)
 
 
-def times(name: str, value: Any, *, strict: bool) -> np.ndarray:
+def times(name: str, value: object, *, strict: bool) -> np.ndarray:
     """Finite times in increasing order, of shape (n,)."""
     array = np.atleast_1d(finite_numbers(name, value))
     if array.ndim != 1:
@@ -84,7 +83,7 @@ def times(name: str, value: Any, *, strict: bool) -> np.ndarray:
     return array
 
 
-def span(value: Any) -> tuple[float, float]:
+def span(value: ArrayLike) -> tuple[float, float]:
     """A start and a later end."""
     array = finite_numbers("t_span", value)
     if array.shape != (2,):
@@ -98,12 +97,7 @@ def span(value: Any) -> tuple[float, float]:
     return float(array[0]), float(array[1])
 
 
-def rounding(*times: float) -> float:
-    """How far apart two times near these may be and still mean the same."""
-    return 32 * EPS * max(map(abs, times))
-
-
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(
@@ -112,7 +106,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def signature(name: str, function: Callable[..., Any], parameters: str, extra: int = 0) -> None:
+def signature(name: str, function: object, parameters: str, extra: int = 0) -> None:
     """Check that `function` takes the comma-separated `parameters`, and `extra` more from args."""
     wanted = f"{name}({parameters}{', *args' if extra else ''})"
     if not callable(function):

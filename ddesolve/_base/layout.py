@@ -1,12 +1,12 @@
 """The form of a state, as the user sees it and as the loops store it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from . import checks, ops
-from .ops import Data
+from .ops import Vector
 
 
 class Layout(NamedTuple):
@@ -30,28 +30,28 @@ class Layout(NamedTuple):
     def packed_shape(self) -> tuple[int, ...]:
         return (2, *self.shape) if self.is_complex else self.shape
 
-    def pack(self, state: Data) -> Data:
+    def pack(self, state: Vector) -> Vector:
         return ops.stack([state.real, state.imag]) if self.is_complex else state
 
-    def unpack(self, packed: Data) -> Data:
+    def unpack(self, packed: Vector) -> Vector:
         """The state, as a copy that the user's code is free to change."""
         if self.is_complex:
             return ops.to_complex(packed[0], packed[1])
         return packed.copy() if isinstance(packed, np.ndarray) else packed
 
-    def magnitude(self, packed: Data) -> Data:
+    def magnitude(self, packed: Vector) -> Vector:
         """The absolute value of each component."""
         return np.hypot(packed[0], packed[1]) if self.is_complex else abs(packed)
 
-    def state(self, value: Any, source: str, lanes: tuple[int, ...] = ()) -> Data:
+    def state(self, value: Any, source: str, lanes: tuple[int, ...] = ()) -> Vector:
         """What `source` returned, as a state with `lanes` along its last axis."""
         if isinstance(value, float) and not (self.shape or lanes):
-            return value
+            return cast(Vector, value)
         if type(value) is np.ndarray and value.shape == self.shape + lanes and value.dtype == float:
             return value.astype(self.dtype)[()]  # a copy, since the user may reuse the array
         if lanes and isinstance(value, list | tuple) and len(value) == self.size:
             value = [np.broadcast_to(item, lanes) for item in value]
-        array = ops.stack(value) if ops.recording() else self._numbers(value, source)
+        array = self._recorded(value) if ops.recording() else self._numbers(value, source)
         shape = self.shape + lanes
         if array.size == math.prod(shape) and (not lanes or array.shape[-1:] in (lanes, ())):
             return array.reshape(shape)[()]
@@ -61,6 +61,10 @@ class Layout(NamedTuple):
             f"{source} gave shape {array.shape}, but the state has shape {shape}, which the "
             "history sets; give one value for each component"
         )
+
+    def _recorded(self, value: Any) -> np.ndarray:
+        array = ops.stack(value)
+        return array if array.dtype == self.dtype else array.astype(self.dtype)
 
     def _numbers(self, value: Any, source: str) -> np.ndarray:
         if value is None:

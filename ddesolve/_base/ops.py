@@ -1,17 +1,23 @@
 """Control flow and look-ups that either run at once or are recorded for the compiler.
 
-The loops are written once, on these operations. Given numbers, they run as plain Python; given
-arrays, they run across paths; and while the compiler records, they become machine code.
+The loops are written once, with these operations. Given numbers, they run as plain Python; given
+arrays, they run across paths; and while the compiler records, they become machine code. The type
+annotations here and in the loops describe the first case, one path in plain Python. The arrays
+and the compiler's stand-ins behave like the numbers that they replace.
 """
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-#: A number, an array whose last axis may run over paths, or a recorded stand-in for either.
-Data: TypeAlias = Any
+#: A state: an array of shape (d,), or a NumPy scalar if the history is a number.
+Vector: TypeAlias = np.ndarray
+T = TypeVar("T")
+Number = TypeVar("Number", float, int)
+Function = TypeVar("Function", bound=Callable[..., object])
+Variables = TypeVar("Variables", bound=tuple)
 
 
 class Symbol:
@@ -24,8 +30,29 @@ class NotCompilable(Exception):
     """The work cannot be compiled faithfully; the message gives the cause."""
 
 
+class Recorder(Protocol):
+    """What the compiler does for the functions below while it records."""
+
+    def select(self, condition: bool, yes: T, no: T) -> T: ...
+    def stack(self, items: object) -> Vector: ...
+    def to_complex(self, real: Vector, imag: Vector) -> Vector: ...
+    def to_integer(self, position: float) -> int: ...
+    def table(self, array: np.ndarray) -> np.ndarray: ...
+    def locate(self, knots: np.ndarray, first: int, last: int, t: float, hint: int) -> int: ...
+    def same(self, a: Vector, b: Vector) -> bool: ...
+    def require(self, condition: bool) -> None: ...
+    def any_lane(self, condition: bool) -> bool: ...
+    def branch(self, condition: bool, then: Callable[[], T], other: Callable[[], T]) -> T: ...
+    def repeat(self, condition: Callable[[], bool], body: Callable[[], None]) -> None: ...
+    def count(self, start: int, stop: int, body: Callable[[int], None]) -> None: ...
+    def each_lane(self, count: int, body: Callable[[], None]) -> None: ...
+    def iterate(
+        self, condition: Callable[..., bool], update: Callable[..., Variables], state: Variables
+    ) -> Variables: ...
+
+
 class _Thread(threading.local):
-    recorder: Any = None
+    recorder: Recorder | None = None
 
 
 current = _Thread()
@@ -36,127 +63,155 @@ def recording() -> bool:
     return current.recorder is not None
 
 
-def where(condition: Data, yes: Data, no: Data) -> Data:
+def is_recorded(item: object) -> bool:
+    """Whether `item` is a stand-in for a number."""
+    return isinstance(item, Symbol)
+
+
+def _recorder() -> Recorder:
+    assert current.recorder is not None
+    return current.recorder
+
+
+def where(condition: bool, yes: T, no: T) -> T:
     """`numpy.where`, but quick on single numbers."""
     if condition is True or condition is np.True_:
         return yes
     if condition is False or condition is np.False_:
         return no
-    return np.where(condition, yes, no)
+    if current.recorder is not None:
+        return current.recorder.select(condition, yes, no)
+    return cast(T, np.where(condition, cast(Vector, yes), cast(Vector, no)))
 
 
-def smaller(a: Data, b: Data) -> Data:
+def smaller(a: Number, b: Number) -> Number:
     """The smaller of two; `a` if either is NaN."""
     return where(b < a, b, a)
 
 
-def larger(a: Data, b: Data) -> Data:
+def larger(a: Number, b: Number) -> Number:
     """The larger of two; `a` if either is NaN."""
     return where(b > a, b, a)
 
 
-def negate(condition: Data) -> Data:
+def clamp(value: Number, low: Number, high: Number) -> Number:
+    """`value`, moved between `low` and `high`. NaN stays NaN."""
+    return smaller(larger(value, low), high)
+
+
+def negate(condition: bool) -> bool:
     """Logical not, which ``~`` is not for a Python bool."""
     return condition ^ True
 
 
-def stack(items: Sequence[Data]) -> Data:
+def nan_unless_finite(value: Vector) -> Vector:
+    """Zero where `value` is finite, and NaN elsewhere."""
+    return 0.0 * value
+
+
+def stack(items: Sequence[Vector | float] | Vector) -> Vector:
     """Join items of one shape along a new first axis."""
-    return current.recorder.array(items) if recording() else np.array(items)
+    return _recorder().stack(items) if recording() else np.array(items)
 
 
-def to_complex(real: Data, imag: Data) -> Data:
+def to_complex(real: Vector, imag: Vector) -> Vector:
     """Join real and imaginary parts."""
-    return current.recorder.to_complex(real, imag) if recording() else real + 1j * imag
+    return _recorder().to_complex(real, imag) if recording() else real + 1j * imag
 
 
-def to_index(position: Data, last: Data) -> Data:
+def to_index(position: float, last: float) -> int:
     """Round down into ``0 ... last``; NaN gives 0, so that no look-up leaves its table."""
     position = smaller(where(position > 0, position, 0.0), last)
-    if isinstance(position, Symbol):
-        return current.recorder.to_integer(position)
+    if is_recorded(position):
+        return _recorder().to_integer(position)
     return position.astype(np.intp) if isinstance(position, np.ndarray) else int(position)
 
 
-def recordable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, or its substitute while recording if it is one like `math.log`."""
-    return current.recorder.substitute(function) if recording() else function
-
-
-def table(array: np.ndarray) -> Data:
+def table(array: np.ndarray) -> np.ndarray:
     """Make an array readable at computed indices."""
-    return current.recorder.table(array) if recording() else array
+    return _recorder().table(array) if recording() else array
 
 
-def locate(knots: Data, count: Data, t: Data) -> Data:
-    """Which of the first `count` intervals between `knots` holds `t`, or else is nearest."""
+def locate(knots: np.ndarray, first: int, last: int, t: float, hint: int | None = None) -> int:
+    """The last of the knots `first` to `last` that is at most `t`, or else `first`.
+
+    Machine code looks at the knot `hint` and at the next one before it searches.
+    """
     if isinstance(knots, np.ndarray):
-        return knots[1:count].searchsorted(t, "right")
-    return knots.locate(count, t)
+        return first + cast(int, knots[first + 1 : last + 1].searchsorted(t, "right"))
+    return _recorder().locate(knots, first, last, t, first if hint is None else hint)
 
 
-def same(a: Data, b: Data) -> bool:
+def same(a: Vector, b: Vector) -> bool:
     """Whether two states are certain to be equal."""
-    return current.recorder.same(a, b) if recording() else bool((a == b).all())
+    return _recorder().same(a, b) if recording() else bool((a == b).all())
 
 
-def require(condition: Data, error: Callable[[], Exception]) -> None:
+def require(condition: bool, error: Callable[[], Exception]) -> None:
     """Raise unless `condition` holds. Compiled code gives NaN, and a replay in Python raises."""
-    if isinstance(condition, Symbol):
-        current.recorder.require(condition)
+    if is_recorded(condition):
+        _recorder().require(condition)
     elif any_path(negate(condition)):
         raise error()
 
 
-def any_path(condition: Data) -> Data:
+def any_path(condition: bool) -> bool:
     """Whether `condition` holds for any of the paths that run side by side."""
-    if isinstance(condition, Symbol):
-        return current.recorder.any_lane(condition)
+    if is_recorded(condition):
+        return _recorder().any_lane(condition)
     return condition.any() if isinstance(condition, np.ndarray) else condition
 
 
-def branch(condition: Data, then: Callable[[], Data], otherwise: Callable[[], Data]) -> Data:
+def branch(condition: bool, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """``then() if condition else otherwise()``, for a condition that all paths share."""
     if isinstance(condition, Symbol):
-        return current.recorder.branch(condition, then, otherwise)
+        return _recorder().branch(condition, then, otherwise)
     return then() if condition else otherwise()
 
 
-def when(condition: Data, action: Callable[[], None]) -> None:
+def when(condition: bool, action: Callable[[], None]) -> None:
     """``if condition: action()``, for a condition that all paths share."""
     branch(condition, action, lambda: None)
 
 
-def repeat(condition: Callable[[], Data], body: Callable[[], None]) -> None:
+def repeat(condition: Callable[[], bool], body: Callable[[], None]) -> None:
     """``while condition(): body()``, for a condition that all paths share."""
     if recording():
-        current.recorder.repeat(condition, body)
+        _recorder().repeat(condition, body)
         return
     while condition():
         body()
 
 
 def iterate(
-    condition: Callable[..., Data], update: Callable[..., tuple], state: tuple[Data, ...]
-) -> tuple[Data, ...]:
+    condition: Callable[..., bool], update: Callable[..., Variables], state: Variables
+) -> Variables:
     """``while condition(*state): state = update(*state)``, where each path stops by itself."""
     if recording():
-        return current.recorder.iterate(condition, update, state)
+        return _recorder().iterate(condition, update, state)
     while any_path(active := condition(*state)):
-        state = tuple(
-            where(active, new, old) for new, old in zip(update(*state), state, strict=True)
-        )
+        pairs = zip(update(*state), state, strict=True)
+        state = cast(Variables, tuple(where(active, new, old) for new, old in pairs))
     return state
 
 
-def each_path(count: Data, body: Callable[[], None]) -> None:
+def each_index(start: int, stop: int, body: Callable[[int], None]) -> None:
+    """``for i in range(start, stop): body(i)``. NumPy gets all the indices in one array."""
+    if recording():
+        _recorder().count(start, stop, body)
+    elif start < stop:
+        body(cast(int, np.arange(start, stop)))
+
+
+def each_path(count: int, body: Callable[[], None]) -> None:
     """Run `body` for `count` paths side by side. NumPy needs no loop for that."""
     if recording():
-        current.recorder.each_lane(count, body)
+        _recorder().each_lane(count, body)
     else:
         body()
 
 
-def subroutine(function: Callable[..., Data]) -> Callable[..., Data]:
-    """Have `function` compiled once, not at every place that calls it."""
-    return current.recorder.subroutine(function) if recording() else function
+def subroutine(method: Function) -> Function:
+    """Mark a method of a `State` to be compiled once, not at every place that calls it."""
+    vars(method)["is_subroutine"] = True
+    return method

@@ -4,29 +4,32 @@ No draw depends on an earlier one, so results do not depend on the engine, the l
 """
 
 import secrets
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias, Union, cast
 
 import attrs
 import numpy as np
 
 from . import checks
-from .ops import Data
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def splitmix(seed: Data, position: Data) -> Data:
+def splitmix(seed: np.ndarray | np.uint64, position: np.ndarray | int) -> np.ndarray:
     """Output number `position`, counted from 0, of the generator that starts at `seed`."""
-    z = seed + (position + 1) * _GAMMA
+    z = cast(np.ndarray, seed + (position + 1) * _GAMMA)
     z = (z ^ (z >> 30)) * _MULTIPLIERS[0]
     z = (z ^ (z >> 27)) * _MULTIPLIERS[1]
     return z ^ (z >> 31)
 
 
-def uniform(seed: Data, position: Data) -> Data:
+def uniform(seed: np.ndarray, position: np.ndarray | int) -> np.ndarray:
     """A number strictly between 0 and 1."""
-    return ((splitmix(seed, position) >> 12) + 0.5) * 2.0**-52
+    # These bits make a float from 1 to 2. Many processors cannot convert vectors of integers.
+    bits = (splitmix(seed, position) >> 12) | _BITS_OF_ONE
+    return bits.view(np.float64) - (1 - 2.0**-53)
 
 
 def normals(seeds: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -51,9 +54,9 @@ class RandomKey:
     value: int
 
     @classmethod
-    def from_rng(cls, rng: Any) -> "RandomKey":
+    def from_rng(cls, rng: "RandomSource") -> "RandomKey":
         """Draw a key from anything that `numpy.random.default_rng` takes; a key stays itself."""
-        if isinstance(rng, cls):
+        if isinstance(rng, RandomKey):
             return rng
         if rng is None:
             return cls(secrets.randbits(64))
@@ -65,6 +68,13 @@ class RandomKey:
                 f"got {checks.show(rng)}"
             ) from None
         return cls(int(generator.integers(2**64, dtype=np.uint64)))
+
+
+#: What a solve takes as `rng`. The names are quoted so that `numpy.random` loads on first use.
+RandomSource: TypeAlias = Union[
+    int, np.integer, Sequence[int], RandomKey,
+    "np.random.Generator", "np.random.BitGenerator", "np.random.SeedSequence", None,
+]  # fmt: skip
 
 
 def restarted(key: RandomKey, start: float) -> RandomKey:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .pieces import Pieces, blend, fit_row, fitting_fractions
+from .pieces import Pieces, fit_row, fitting_fractions
 
 #: From times of shape (m,) to states of shape (m, ...).
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -63,6 +63,6 @@ def _fit(function: Function, low: float, high: float) -> _Piece:
     with np.errstate(all="ignore"):
         rows = np.array([fit_row(values[::2])] * 2)
         rows[1, 0] = values[-1]
-        fitted = blend(rows, 0, theta.reshape(-1, *[1] * (values.ndim - 1)))
+        fitted = Pieces(np.array([0.0, 1.0]), rows).sample(theta)
         finite = np.where(np.isfinite(values), abs(values), 0.0)
         return _Piece(low, high, rows[0], abs(fitted - values).max(axis=0), finite.max(axis=0))

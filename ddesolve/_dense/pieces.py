@@ -8,17 +8,22 @@ which is exact at both ends. The coefficients after the first are called bubbles
 makes a jump, and the value at it is the one on its right.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import attrs
 import numpy as np
 
-from .._base import checks, ops
-from .._base.ops import Data
+from .._base import ops
+from .._base.ops import T, Vector
+from .._base.times import resolution_near
 
 
-def blend(rows: Data, index: Data, theta: Data) -> Data:
-    """The value of piece `index` at the fraction `theta`."""
+def blend(rows: np.ndarray, index: int, theta: float) -> Vector:
+    """The value of piece `index` at the fraction `theta`. Both may be arrays of one shape."""
+    if is_exactly(theta, 0):
+        return rows[index, 0]
+    theta = _beside(index, theta, rows)
     rest = 1.0 - theta
     value = rest * rows[index, 0] + theta * rows[index + 1, 0]
     degree = rows.shape[1]
@@ -30,28 +35,40 @@ def blend(rows: Data, index: Data, theta: Data) -> Data:
     return value + theta * rest * bubble
 
 
-def position(knots: Data, count: Data, t: Data) -> tuple[Data, Data]:
-    """Which of `count` pieces holds `t`, and at which fraction."""
-    index = ops.locate(knots, count, t)
-    return index, fraction(knots, index, t)
+def value_at(knots: np.ndarray, rows: np.ndarray, index: int, t: float) -> Vector:
+    """The value of piece `index` at the time `t`. It is exact at a knot, even if NaN follows."""
+    at_knot = _beside(index, t == knots[index], rows)
+    return ops.where(at_knot, rows[index, 0], blend(rows, index, fraction(knots, index, t)))
 
 
-def fraction(knots: Data, index: Data, t: Data) -> Data:
+def _beside(index: int, value: T, rows: np.ndarray) -> T:
+    """For many indices at once, give `value` the axes of a state."""
+    if isinstance(index, np.ndarray):
+        return value.reshape(-1, *[1] * (rows.ndim - 2))
+    return value
+
+
+def is_exactly(theta: float, value: float) -> bool:
+    """Whether the fraction is known to be `value` without running anything."""
+    return type(theta) is float and theta == value
+
+
+def fraction(knots: np.ndarray, index: int, t: float) -> float:
     """How far into piece `index` the time `t` lies."""
     start = knots[index]
     return (t - start) / (knots[index + 1] - start)
 
 
-def even_position(start: Data, step: Data, count: Data, t: Data) -> tuple[Data, Data]:
-    """As `position`, for evenly spaced knots, which need no search."""
+def even_position(start: float, step: float, count: float, t: float) -> tuple[int, float]:
+    """Which of `count` evenly spaced pieces holds `t`, and at which fraction."""
     place = (t - start) / step
     index = ops.to_index(place, count - 1.0)
     return index, place - index
 
 
-def bubbles_from_powers(coefficients: Sequence[Data]) -> tuple[Data, ...]:
+def bubbles_from_powers(coefficients: Sequence[Vector]) -> tuple[Vector, ...]:
     """The bubbles of the polynomial with these coefficients of θ, θ², ..."""
-    bubbles: list[Data] = []
+    bubbles: list[Vector] = []
     for coefficient in coefficients[:0:-1]:
         bubbles.insert(0, bubbles[0] - coefficient if bubbles else -coefficient)
     return tuple(bubbles)
@@ -93,29 +110,26 @@ class Pieces:
     def degree(self) -> int:
         return self.rows.shape[1]
 
-    def __call__(self, t: Data) -> Data:
+    def __call__(self, t: float) -> Vector:
         """The value at one time, which may be recorded."""
         count = len(self.knots) - 1
         if count == 0:
             return self.rows[0, 0]
-        recorded = isinstance(t, ops.Symbol)
+        recorded = ops.is_recorded(t)
         knots, rows = (ops.table(a) if recorded else a for a in (self.knots, self.rows))
         if self.step is None:
-            return blend(rows, *position(knots, count, t))
+            index = ops.locate(knots, 0, count - 1, t)
+            return blend(rows, index, fraction(knots, index, t))
         return blend(rows, *even_position(self.knots[0], self.step, count, t))
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """The values at `times` of shape (m,), with shape (m, ...)."""
         if len(self.knots) == 1:
             return np.repeat(self.rows[:, 0], len(times), axis=0)
-        index, theta = position(self.knots, len(self.knots) - 1, times)
-        at_knot = theta == 0
-        if at_knot.all():
-            return self.rows[index, 0]
+        t = cast(float, times)
+        index = ops.locate(self.knots, 0, len(self.knots) - 2, t)
         with np.errstate(all="ignore"):
-            values = blend(self.rows, index, theta.reshape(-1, *[1] * (self.rows.ndim - 2)))
-        values[at_knot] = self.rows[index[at_knot], 0]  # the next node may be NaN
-        return values
+            return value_at(self.knots, self.rows, index, t)
 
     def lane(self, index: int) -> "Pieces":
         """One of the paths along the last axis."""
@@ -131,15 +145,15 @@ class Pieces:
         rows[-2], rows[-1, 0] = fit_row(values), self(t)
         return Pieces(knots, rows)
 
-    def plus(self, lines: "Pieces", offset: np.ndarray) -> "Pieces":
-        """The sum with continuous linear pieces, less `offset`, on the knots of both."""
-        inside = (lines.knots > self.knots[0]) & (lines.knots < self.knots[-1])
-        knots = np.union1d(self.knots, lines.knots[inside])
-        times = knots + np.diff(knots, append=knots[-1]) * fitting_fractions(self.degree)[:, None]
-        values = self.sample(times.ravel())
-        values = values + lines.sample(times.ravel()).reshape(values.shape) - offset
+    @classmethod
+    def through(
+        cls, function: Callable[[np.ndarray], np.ndarray], knots: np.ndarray, degree: int
+    ) -> "Pieces":
+        """The pieces of a function that is a polynomial of this degree between the knots."""
+        times = knots + np.diff(knots, append=knots[-1]) * fitting_fractions(degree)[:, None]
+        values = function(times.ravel())
         rows = fit_row(values.reshape(*times.shape, *values.shape[1:]))
-        return Pieces(knots, np.ascontiguousarray(rows.swapaxes(0, 1)))
+        return cls(knots, np.ascontiguousarray(rows.swapaxes(0, 1)))
 
     def then(self, later: "Pieces") -> "Pieces":
         """These pieces followed by `later`, with a jump between them."""
@@ -157,15 +171,15 @@ class Table:
     span: tuple[float, float]
     name: str
 
-    def __call__(self, t: Data) -> Data:
+    def __call__(self, t: float) -> Vector:
         return self.pieces(self._inside(t))
 
     def sample(self, times: np.ndarray) -> np.ndarray:
-        return self.pieces.sample(self._inside(times))
+        return self.pieces.sample(cast(np.ndarray, self._inside(cast(float, times))))
 
-    def _inside(self, t: Data) -> Data:
+    def _inside(self, t: float) -> float:
         start, end = self.span
-        slack = checks.rounding(start, end)
+        slack = resolution_near(start, end)
 
         def error() -> ValueError:
             worst = np.ravel(t)[np.argmax(abs(t - (start + end) / 2))]
@@ -175,4 +189,4 @@ class Table:
             )
 
         ops.require(ops.negate((t < start - slack) | (t > end + slack)), error)
-        return ops.smaller(ops.larger(t, start), end)
+        return ops.clamp(t, start, end)

@@ -1,17 +1,15 @@
 """Dense output as records for `_archive`. Functions are replaced by fitted pieces."""
 
-from typing import Any
-
 import numpy as np
 
+from .._base.archive import Record
 from .._base.layout import Layout
-from ..paths import SampledPath
 from .fitting import fit_function
 from .pieces import Pieces, Table
 from .trajectory import Bundle, Driver, History, Shared, Trajectory, sample
 
 
-def trajectory_record(path: Trajectory, earliest: float = np.inf) -> dict[str, Any]:
+def trajectory_record(path: Trajectory, earliest: float = np.inf) -> Record:
     """`earliest` is how far back a later solve has read this one."""
     earliest = min(earliest, path.earliest)
     shared = Shared(path.layout, path.history, path.driver)
@@ -22,7 +20,7 @@ def trajectory_record(path: Trajectory, earliest: float = np.inf) -> dict[str, A
     }
 
 
-def read_trajectory(record: dict[str, Any]) -> Trajectory:
+def read_trajectory(record: Record) -> Trajectory:
     shared, pieces = _read_shared(record), _read_pieces(record["pieces"])
     assert shared.history is not None
     return Trajectory(
@@ -30,7 +28,7 @@ def read_trajectory(record: dict[str, Any]) -> Trajectory:
     )
 
 
-def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> dict[str, Any]:
+def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> Record:
     if bundles is None:
         return _shared_record(Shared(shared.layout, None, None), 0, 0, 0) | {"bundles": None}
     earliest, start = min(bundle.earliest for bundle in bundles), bundles[0].pieces.knots[0]
@@ -48,18 +46,19 @@ def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> dict[str, An
     return _shared_record(shared, earliest, start, end) | {"bundles": records}
 
 
-def read_bundles(record: dict[str, Any]) -> tuple[Shared, list[Bundle] | None]:
-    def bundle(pieces: dict[str, Any], noise: dict[str, Any] | None, **rest: Any) -> Bundle:
-        return Bundle(_read_pieces(pieces), noise=_read_pieces(noise) if noise else None, **rest)
+def read_bundles(record: Record) -> tuple[Shared, list[Bundle] | None]:
+    def bundle(part: Record) -> Bundle:
+        pieces, noise = _read_pieces(part["pieces"]), part["noise"] and _read_pieces(part["noise"])
+        return Bundle(pieces, part["constants"], noise, part["jumps"], part["earliest"])
 
-    return _read_shared(record), record["bundles"] and [bundle(**b) for b in record["bundles"]]
+    return _read_shared(record), record["bundles"] and [bundle(b) for b in record["bundles"]]
 
 
-def _pieces_record(pieces: Pieces) -> dict[str, Any]:
+def _pieces_record(pieces: Pieces) -> Record:
     return {"knots": pieces.knots, "rows": pieces.rows, "step": pieces.step}
 
 
-def _read_pieces(record: dict[str, Any]) -> Pieces:
+def _read_pieces(record: Record) -> Pieces:
     pieces = Pieces(**record)
     # Machine code trusts these shapes.
     if pieces.knots.shape != pieces.rows.shape[:1] or not pieces.degree:
@@ -67,7 +66,7 @@ def _read_pieces(record: dict[str, Any]) -> Pieces:
     return pieces
 
 
-def _shared_record(shared: Shared, earliest: float, start: float, end: float) -> dict[str, Any]:
+def _shared_record(shared: Shared, earliest: float, start: float, end: float) -> Record:
     layout, history, driver = shared.layout, shared.history, shared.driver
     return {
         "shape": np.array(layout.shape, dtype=int),
@@ -80,22 +79,23 @@ def _shared_record(shared: Shared, earliest: float, start: float, end: float) ->
     }
 
 
-def _read_shared(record: dict[str, Any]) -> Shared:
+def _read_shared(record: Record) -> Shared:
     layout = Layout(tuple(record["shape"].tolist()), record["is_complex"])
     history = record["history"] and _read_function(record["history"], "history")
-    function: Any = record["driver"] and _read_function(record["driver"], "driver")
-    return Shared(layout, history, function and Driver(function, record["start"], layout))
+    driver = _read_function(record["driver"], "driver") if record["driver"] else None
+    if not callable(driver):
+        return Shared(layout, history, None)
+    return Shared(layout, history, Driver(driver, record["start"], layout))
 
 
 def _function_record(
     function: History, start: float, end: float, layout: Layout, name: str
-) -> dict[str, Any]:
+) -> Record:
     if isinstance(function, np.ndarray):
         return {"constant": function}
     if isinstance(function, Trajectory):
         return {"solution": trajectory_record(function, start)}
-    if isinstance(function, SampledPath):
-        function = function._table
+    function = getattr(function, "_table", function)  # that of a SampledPath
     if isinstance(function, Table):
         pieces, (start, end) = function.pieces, function.span
     elif isinstance(function, Pieces):
@@ -105,7 +105,7 @@ def _function_record(
     return {"pieces": _pieces_record(pieces), "span": np.array([start, end])}
 
 
-def _read_function(record: dict[str, Any], name: str) -> History:
+def _read_function(record: Record, name: str) -> History:
     if "constant" in record:
         return record["constant"]
     if "solution" in record:

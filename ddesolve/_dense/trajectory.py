@@ -1,23 +1,24 @@
 """A path as a function of time: its history, its steps, and its driver."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import ops
 from .._base.layout import Layout
-from .._base.ops import Data
+from .._base.ops import T, Vector
 from .pieces import Pieces, Table
 
 #: A constant state, or a function of time, which may be an earlier `Trajectory`.
-History: TypeAlias = np.ndarray | Callable[[Any], Any]
+History: TypeAlias = np.ndarray | Callable[[float], ArrayLike]
 
 
-def history_at(history: History, t: Data, layout: Layout, source: str = "history") -> Data:
+def history_at(history: History, t: float, layout: Layout, source: str = "history") -> Vector:
     """The state at one time, which may be recorded."""
-    value = history if isinstance(history, np.ndarray) else ops.recordable(history)(t)
+    value = history if isinstance(history, np.ndarray) else history(t)
     return layout.state(value, source)
 
 
@@ -34,28 +35,36 @@ def sample(
     return values.reshape(len(times), *layout.shape).astype(layout.dtype, copy=False)
 
 
+def add_driver(x: Vector, t: T, increment: Callable[[T], Vector] | None) -> Vector:
+    """The solution U at the time `t`. With a driver Z, what is stepped and stored is x = U - Z."""
+    return x if increment is None else x + increment(t)
+
+
 @attrs.frozen(eq=False)
 class Driver:
     """The increments of `function` since `start`, which are zero before it."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[float], ArrayLike]
     start: float
     layout: Layout
-    origin: Any = attrs.field()
+    #: Whether later increments are known to be independent of these, as Brownian ones are.
+    is_brownian: bool = False
+    origin: Vector = attrs.field()
 
     @origin.default
-    def _value_at_start(self) -> Any:
+    def _value_at_start(self) -> Vector:
         return history_at(self.function, np.float64(self.start), self.layout, "driver")
 
     @property
     def lines(self) -> Pieces | None:
         """The function as continuous linear pieces, if it is such."""
-        table: Any = getattr(self.function, "_table", self.function)  # that of a SampledPath
+        table: object = getattr(self.function, "_table", self.function)  # that of a SampledPath
         pieces = table.pieces if isinstance(table, Table) else table
-        is_linear = isinstance(pieces, Pieces) and pieces.degree == 1
-        return pieces if is_linear and np.diff(pieces.knots).all() else None
+        if isinstance(pieces, Pieces) and pieces.degree == 1 and np.diff(pieces.knots).all():
+            return pieces
+        return None
 
-    def __call__(self, t: Data) -> Data:
+    def __call__(self, t: float) -> Vector:
         value = history_at(self.function, ops.larger(t, self.start), self.layout, "driver")
         return value - self.origin
 
@@ -75,6 +84,8 @@ class Trajectory:
     jumps: np.ndarray
     #: How far back the history was read.
     earliest: float
+    #: Its functions are frozen copies already, which tells `frozen_copy` to stop here.
+    is_frozen: ClassVar[bool] = True
 
     @property
     def start(self) -> float:
@@ -84,12 +95,11 @@ class Trajectory:
     def end(self) -> float:
         return float(self.pieces.knots[-1])
 
-    def __call__(self, t: Data) -> Data:
+    def __call__(self, t: float) -> Vector:
         """The state at one time, which may be recorded."""
         if t < self.start:
             return history_at(self.history, t, self.layout)
-        value = self.pieces(t)
-        return self.layout.state(value if self.driver is None else value + self.driver(t), "sol")
+        return self.layout.state(add_driver(self.pieces(t), t, self.driver), "sol")
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """The states at `times` of shape (m,), with shape (m, *layout.shape)."""
@@ -97,17 +107,18 @@ class Trajectory:
         early = times < self.start
         if early.any():
             values[early] = sample(self.history, times[early], self.layout)
-        late = times[~early]
-        values[~early] = self.pieces.sample(late)
-        if self.driver is not None:
-            values[~early] += self.driver.sample(late)
+        late, driver = times[~early], self.driver
+        increment = None if driver is None else driver.sample
+        values[~early] = add_driver(self.pieces.sample(late), late, increment)
         return values
 
     def as_history(self, end: float) -> "Trajectory":
         """The part up to `end`, merged with earlier parts, so that look-ups stay flat."""
         pieces, earlier, driver = self.pieces.until(end), self.history, self.driver
         if driver is not None and (lines := driver.lines) is not None:
-            pieces, driver = pieces.plus(lines, driver.origin), None
+            inside = (lines.knots > self.start) & (lines.knots < pieces.knots[-1])
+            knots = np.union1d(pieces.knots, lines.knots[inside])
+            pieces, driver = Pieces.through(self.sample, knots, pieces.degree), None
         jumps = self.jumps[self.jumps[:, 0] <= end]
         cut = attrs.evolve(self, pieces=pieces, driver=driver, jumps=jumps)
         if not isinstance(earlier, Trajectory) or driver or earlier.driver:
@@ -139,6 +150,7 @@ class Bundle:
     noise: Pieces | None
     jumps: np.ndarray
     earliest: float
+    is_brownian: bool = False
 
     def __len__(self) -> int:
         return self.pieces.rows.shape[-1]
@@ -149,6 +161,7 @@ class Bundle:
         assert history is not None
         driver = shared.driver
         if self.noise is not None:
-            driver = Driver(self.noise.lane(lane), self.noise.knots[0], shared.layout)
+            start = self.noise.knots[0]
+            driver = Driver(self.noise.lane(lane), start, shared.layout, self.is_brownian)
         pieces = self.pieces.lane(lane).until(end)
         return Trajectory(shared.layout, pieces, history, driver, self.jumps, self.earliest)

@@ -1,154 +1,138 @@
-"""What the loops need of an equation and a method, as functions or as recorded programs."""
+"""The equation and the method as the loops call them, and the inputs of each path."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from .._base import ops, random
 from .._base.layout import Layout
-from .._base.ops import Data
-from .._dense.pieces import blend, even_position, widen
-from .._dense.trajectory import Driver
-from .._prepare.equation import Equation
-from ..methods import Method
-from ..paths import _Process
-from ..problem import Sweep
-from .step import Stages, Stepper
+from .._base.ops import T, Vector
+from .._base.state import PerPath, State
+from .._dense.pieces import blend, even_position
+from .._dense.trajectory import add_driver
+from .step import Stages
+
+
+class Advance(Protocol):
+    def __call__(self, t: float, h: float, y: Vector, u: tuple, *, callee: Stages) -> tuple: ...
 
 
 class Model(NamedTuple):
-    """With programs for its functions, it is the key under which machine code is cached."""
+    """Functions of packed states: the user's own for the Python engine, or else their records.
 
-    method: Any
-    fun: Callable[..., Data]
-    #: None for a constant, which is in memory.
-    history: Callable[[Data], Data] | None
-    delays: Callable[[Data, Data], tuple] | None
-    driver: Callable[[Data], Data] | None
+    With records, it is the key under which machine code is cached.
+    """
+
+    method: Advance
+    #: ``fun(t, x, z, swept)``, where `swept` holds the path's values of the swept arguments.
+    fun: Callable[[float, Vector, tuple, Vector], Vector]
+    #: None for a constant, which is among the inputs.
+    history: Callable[[float], Vector] | None
+    #: The values of the delays that are functions, if there are any.
+    delays: Callable[[float, Vector], tuple] | None
+    #: None without a driver, and for a random one, which is among the inputs.
+    driver: Callable[[float], Vector] | None
     has_noise: bool
-    variable: tuple[bool, ...]
-    swept: int
+    #: For each delay, whether it is a function.
+    is_variable: tuple[bool, ...]
     draws: int
     layout: Layout
-    #: The fields whose programs give NaN where the user's function would raise.
+    #: The names of the functions whose records give NaN where the user's function would raise.
     fallible: frozenset[str] = frozenset()
 
     @property
-    def functions(self) -> dict[str, Callable[..., Data]]:
-        """Those of the equation's functions that there are, by field."""
-        fields = ("fun", "history", "delays", "driver")
-        return {field: getattr(self, field) for field in fields if getattr(self, field) is not None}
+    def functions(self) -> dict[str, Callable[..., object]]:
+        """Those of the equation's functions that there are, by name."""
+        names = ("fun", "history", "delays", "driver")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
-def python_model(equation: Equation, method: Method) -> Model:
-    """The model whose functions are the user's own."""
-    return Model(
-        method=Stepper(method, equation.layout, equation.several),
-        fun=equation.slope,
-        history=equation.past if callable(equation.history) else None,
-        delays=equation.variable_delays if any(equation.variable) else None,
-        driver=equation.drive if isinstance(equation.driver, Driver) else None,
-        has_noise=isinstance(equation.driver, _Process),
-        variable=equation.variable,
-        swept=sum(isinstance(arg, Sweep) for arg in equation.args),
-        draws=method.draws,
-        layout=equation.layout,
-    )
+class Terms(State):
+    """The terms of the equation for the path that is being solved.
 
-
-class Engine(NamedTuple):
-    """How loops are run. `data` holds the constants and tables of compiled programs."""
-
-    name: str
-    model: Model
-    data: dict[str, np.ndarray]
-    #: The degree of the dense output, as far as it is known before the first step.
-    degree: int = 1
-    #: A rough count of the operations in one step.
-    cost: int = 0
-
-    def bind(
-        self, loop: Callable[[Any, Model], None], memory: SimpleNamespace, lanes: list[str] | None
-    ) -> Callable[[], None]:
-        """The function that runs `loop` on `memory`, in which `lanes` have an axis of paths."""
-        if self.name == "python":
-            return np.errstate(all="ignore")(lambda: loop(memory, self.model))
-        from .._compiler.llvm.kernel import compile_loop
-
-        vars(memory).update(self.data)
-        return compile_loop(loop, self.model, memory, lanes).bind(memory)
-
-
-class Terms:
-    """The terms of the equation for the paths in memory `m`.
-
-    With a driver Z, the loops step x = U - Z, and these put Z back.
+    The first axis of the inputs runs over the paths that are solved one after another.
     """
 
-    def __init__(self, m: Any, model: Model) -> None:
-        self._m, self._model = m, model
-        self._is_rough = model.has_noise or model.driver is not None
+    model: Model
+    #: The constants and tables that the model's records read.
+    data: dict[str, np.ndarray]
+    t0: float
+    first_states: PerPath
+    constant_histories: PerPath
+    #: Zero stands for a delay that is a function.
+    constant_delays: np.ndarray
+    swept: PerPath
+    seeds: PerPath
+    #: The random driver at evenly spaced times, as ``noise_pieces + 1`` rows for each path.
+    noise: PerPath
+    noise_step: float
+    noise_pieces: int
+    evaluations: PerPath
+    #: NaN once one of the user's functions would have raised within the present step.
+    faults: PerPath
+    path: int = 0
 
-    def advance(self, t: Data, h: Data, y: Data, u: tuple, stages: Stages) -> tuple:
+    def advance(self, t: float, h: float, y: Vector, u: tuple, stages: Stages) -> tuple:
         """The method's step. It fails if a function would have raised, whatever came of its NaN."""
-        if not self._model.fallible:
-            return self._model.method(t, h, y, u, callee=stages)
-        self._m.faults[0] = 0.0
-        state, *rest = self._model.method(t, h, y, u, callee=stages)
-        return state + self._m.faults[0], *rest
+        if not self.model.fallible:
+            return self.model.method(t, h, y, u, callee=stages)
+        self.faults[0] = 0.0
+        state, *rest = self.model.method(t, h, y, u, callee=stages)
+        return state + self.faults[0], *rest
 
-    def _call(self, field: str, *args: Any) -> Any:
-        value = getattr(self._model, field)(*args)
-        if field in self._model.fallible:  # then all of its values are NaN
-            self._m.faults[0] = self._m.faults[0] + 0.0 * ops.stack(value).flat[0]
-        return value
-
-    def slope(self, t: Data, x: Data, z: tuple) -> Data:
-        m, model = self._m, self._model
-        m.evaluations[0] = m.evaluations[0] + 1.0
-        if self._is_rough:
-            lags = self.delays(t, x)
-            z = tuple(past + self._drive(t - lag) for past, lag in zip(z, lags, strict=True))
-            x = x + self._drive(t)
-        return self._call(
-            "fun", t, x, z, tuple([getattr(m, f"swept{i}")[0] for i in range(model.swept)])
-        )
-
-    def history(self, t: Data) -> Data:
-        if self._model.history is None:
-            return self._m.constant[0]
-        value = self._call("history", t)
-        lanes = self._m.constant.shape[1:]
-        if np.ndim(value) < len(lanes):  # NumPy across paths, at one time for all
-            return np.broadcast_to(np.expand_dims(value, -1), lanes)
-        return value
-
-    def delays(self, t: Data, x: Data) -> tuple:
-        m, model = self._m, self._model
-        values = iter(())
-        if model.delays is not None:
-            values = iter(self._call("delays", t, x + self._drive(t) if self._is_rough else x))
-        return tuple([next(values) if v else m.delays[i] for i, v in enumerate(model.variable)])
-
-    def draws(self, step: Data) -> tuple:
+    def draws(self, step: int) -> tuple:
         """The uniform numbers of the step with this index."""
-        count = self._model.draws
-        return tuple([random.uniform(self._m.seeds[0], step * count + i) for i in range(count)])
+        count, seed = self.model.draws, self.seeds[self.path]
+        return tuple([random.uniform(seed, step * count + i) for i in range(count)])
 
-    def _drive(self, t: Data) -> Data:
-        m = self._m
-        if self._model.driver is not None:
-            return self._call("driver", t)
-        t = ops.larger(t, m.t0)
-        return blend(m.noise, *even_position(m.t0, m.noise_step, m.noise_count, t))
+    def slope(self, t: float, x: Vector, z: tuple) -> Vector:
+        """The right-hand side."""
+        self.evaluations[self.path] = self.evaluations[self.path] + 1.0
+        swept = self.swept[self.path]
+        return self._checked("fun", self.model.fun(t, *self.with_driver(t, x, z), swept))
 
+    def history(self, t: float) -> Vector:
+        if self.model.history is None:
+            return self.constant_histories[self.path]
+        value, shape = self._checked("history", self.model.history(t)), self.first_states.shape[1:]
+        if np.ndim(value) < len(shape):  # NumPy across paths, at one time for all
+            return np.broadcast_to(np.expand_dims(value, -1), shape)
+        return value
 
-def store(m: Any, slot: Data, end: Data, bubbles: tuple) -> None:
-    """Complete the piece that starts in row `slot`."""
-    if len(bubbles) >= m.rows.shape[1]:  # the Python engine learns the degree from the first step
-        m.rows = widen(m.rows, len(bubbles) + 1)
-    m.rows[slot + 1, 0] = end
-    for power in range(1, m.rows.shape[1]):
-        m.rows[slot, power] = bubbles[power - 1] if power <= len(bubbles) else 0.0
+    def constant_delay(self, i: int) -> float:
+        return self.constant_delays[self.path, i]
+
+    def delays(self, t: float, x: Vector) -> tuple[float, ...]:
+        """Each delay at the time `t` and the state `x`."""
+        model, values = self.model, iter(tuple[float, ...]())
+        if model.delays is not None:
+            values = iter(self._checked("delays", model.delays(t, self._driven(x, t))))
+        pairs = enumerate(model.is_variable)
+        return tuple([next(values) if varies else self.constant_delay(i) for i, varies in pairs])
+
+    def with_driver(self, t: float, x: Vector, z: tuple) -> tuple[Vector, tuple]:
+        """The state and the delayed states as the user's functions see them."""
+        if self.model.driver is None and not self.model.has_noise:
+            return x, z
+        pairs = zip(z, self.delays(t, x), strict=True)
+        return self._driven(x, t), tuple([self._driven(past, t - delay) for past, delay in pairs])
+
+    def _driven(self, x: Vector, t: float) -> Vector:
+        is_driven = self.model.has_noise or self.model.driver is not None
+        return add_driver(x, t, self._increment if is_driven else None)
+
+    def _increment(self, t: float) -> Vector:
+        if self.model.driver is not None:
+            return self._checked("driver", self.model.driver(t))
+        count = self.noise_pieces
+        piece, theta = even_position(self.t0, self.noise_step, count, ops.larger(t, self.t0))
+        return blend(self.noise, self.path * (count + 1) + piece, theta)
+
+    def _checked(self, name: str, value: T) -> T:
+        """Note whether a function would have raised, in which case all its values are NaN."""
+        if name in self.model.fallible:
+            self.faults[0] = self.faults[0] + ops.nan_unless_finite(
+                np.ravel(cast(Vector, value))[0]
+            )
+        return value

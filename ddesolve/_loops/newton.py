@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base import ops
-from .._base.ops import Data
+from .._base.ops import Vector
 
 _MAX_ITERATIONS = 50
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
@@ -14,13 +14,13 @@ _UNDAMPED_ITERATIONS = 4  # on stiff problems the residual often rises before it
 _SMALLEST_DAMPING = 1e-3
 
 
-def newton(residual: Callable[[Data], Data], guess: Data) -> tuple[Data, Data]:
+def newton(residual: Callable[[Vector], Vector], guess: Vector) -> tuple[Vector, bool]:
     """A root of shape (n, *lanes) near `guess`, and whether it was found."""
 
-    def unfinished(x: Data, r: Data, count: Data, done: Data) -> Data:
+    def unfinished(x: Vector, r: Vector, count: float, done: bool) -> bool:
         return ops.negate(done) & (count < _MAX_ITERATIONS) & (_largest(r) < np.inf)
 
-    def update(x: Data, r: Data, count: Data, _: Data) -> tuple:
+    def update(x: Vector, r: Vector, count: float, _: bool) -> tuple:
         size = np.maximum(abs(x), abs(guess))
         correction = _solve(_jacobian(residual, x, r, size), r)
         # A component that is lost in the rounding of the others may never settle.
@@ -33,11 +33,11 @@ def newton(residual: Callable[[Data], Data], guess: Data) -> tuple[Data, Data]:
     return root, done
 
 
-def _largest(vector: Data) -> Data:
+def _largest(vector: Vector) -> float:
     return np.max(abs(vector), axis=0)
 
 
-def _jacobian(residual: Callable[[Data], Data], x: Data, r: Data, size: Data) -> Data:
+def _jacobian(residual: Callable[[Vector], Vector], x: Vector, r: Vector, size: Vector) -> Vector:
     """The transposed Jacobian. Each difference must rise above the rounding of `r`."""
     size = np.maximum(np.maximum(size, np.minimum(abs(r), _largest(size))), 1e-6 * abs(r))
     size = np.where(size > 1e-290, size, ops.where(_largest(size) > 1e-290, _largest(size), 1.0))
@@ -49,7 +49,7 @@ def _jacobian(residual: Callable[[Data], Data], x: Data, r: Data, size: Data) ->
     return ops.stack(columns)
 
 
-def _solve(transposed: Data, r: Data) -> Data:
+def _solve(transposed: Vector, r: Vector) -> Vector:
     if ops.recording():
         return np.linalg.solve(transposed.T, r)
     matrices, identity = transposed.T, np.eye(len(r))
@@ -58,13 +58,15 @@ def _solve(transposed: Data, r: Data) -> Data:
     return np.where(regular, np.linalg.solve(solvable, r.T[..., None])[..., 0].T, np.nan)
 
 
-def _damped(residual: Callable[[Data], Data], x: Data, correction: Data, limit: Data) -> tuple:
+def _damped(
+    residual: Callable[[Vector], Vector], x: Vector, correction: Vector, limit: float
+) -> tuple:
     """Take as much of the correction as keeps the residual below `limit`."""
 
-    def too_far(_: Data, r: Data, share: Data) -> Data:
+    def too_far(_: Vector, r: Vector, share: float) -> bool:
         return ops.negate(_largest(r) < limit) & (share > _SMALLEST_DAMPING)
 
-    def shorten(_: Data, __: Data, share: Data) -> tuple:
+    def shorten(_: Vector, __: Vector, share: float) -> tuple:
         trial = x - share * correction
         return trial, residual(trial), share / 2
 

@@ -4,13 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import ops
 from .._base.layout import Layout
-from .._base.ops import Data
-from .._dense.pieces import bubbles_from_powers
+from .._base.ops import Vector
+from .._base.times import rounding
+from .._dense.pieces import bubbles_from_powers, is_exactly
 from ..methods import Method, StepResult
 from .newton import newton
+
+_NO_DRAWS = np.empty(0)
 
 
 class Stages(Protocol):
@@ -18,9 +22,9 @@ class Stages(Protocol):
 
     unsolved: bool
 
-    def slope(self, c: Data, x: Data, z: tuple | None) -> Data: ...
+    def slope(self, c: float, x: Vector, z: tuple | None) -> Vector: ...
 
-    def delayed(self, c: Data, x: Data | None) -> tuple: ...
+    def delayed(self, c: float, x: Vector | None) -> tuple: ...
 
 
 class Stepper(NamedTuple):
@@ -30,7 +34,7 @@ class Stepper(NamedTuple):
     layout: Layout
     several: bool
 
-    def __call__(self, t: Data, h: Data, y: Data, u: tuple, *, callee: Stages) -> tuple:
+    def __call__(self, t: float, h: float, y: Vector, u: tuple, *, callee: Stages) -> tuple:
         """The new state, the bubbles of the dense output, and the error estimate or None."""
         step = _Step(self, callee, t, h, y, u)
         result = self.method.advance(step)
@@ -42,41 +46,41 @@ class Stepper(NamedTuple):
 
 
 class _Step:
-    def __init__(self, stepper: Stepper, stages: Stages, t: Data, h: Data, y: Data, u: tuple):
+    def __init__(self, stepper: Stepper, stages: Stages, t: float, h: float, y: Vector, u: tuple):
         self._stepper, self._layout, self._stages = stepper, stepper.layout, stages
         self._lanes = getattr(y, "shape", ())[len(stepper.layout.packed_shape) :]
         self._draws = u
         self.t, self.h, self.y = t, h, stepper.layout.unpack(y)
-        self.u = ops.stack(u) if u else ()
+        self.u = ops.stack(u) if u else _NO_DRAWS
 
-    def packed(self, state: Any) -> Data:
+    def packed(self, state: Any) -> Vector:
         layout = self._layout
         if type(state) is not np.ndarray or state.shape != layout.shape or state.dtype != float:
             state = layout.state(state, "the method", self._lanes)
         return layout.pack(state)
 
-    def f(self, c: Any, x: Any, z: Any = None) -> Any:
+    def f(self, c: float, x: ArrayLike, z: Any = None) -> Vector:
         if z is not None:
             z = tuple(map(self.packed, z if self._stepper.several else [z]))
         return self._layout.unpack(self._stages.slope(self._fraction(c), self.packed(x), z))
 
-    def delayed(self, c: Any, x: Any = None) -> Any:
+    def delayed(self, c: float, x: ArrayLike | None = None) -> Vector:
         z = self._stages.delayed(self._fraction(c), None if x is None else self.packed(x))
         states = [*map(self._layout.unpack, z)]
         return ops.stack(states) if self._stepper.several else states[0]
 
-    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
-        def flat(state: Any) -> Data:
+    def solve(self, residual: Callable[[Vector], ArrayLike], guess: ArrayLike) -> Vector:
+        def flat(state: ArrayLike) -> Vector:
             return ops.stack(self.packed(state)).reshape(-1, *self._lanes)
 
-        def state(vector: Data) -> Any:
+        def state(vector: Vector) -> Vector:
             return self._layout.unpack(vector.reshape(self._layout.packed_shape + self._lanes)[()])
 
         root, found = newton(lambda vector: flat(residual(state(vector))), flat(guess))
         self._stages.unsolved = not ops.recording() and not np.all(found)
         return state(np.where(found, root, np.nan))
 
-    def _fraction(self, c: Any) -> Data:
+    def _fraction(self, c: float) -> float:
         if (type(c) is float and 0 <= c <= 1) or any(c is draw for draw in self._draws):
             return c
         ops.require(
@@ -86,29 +90,24 @@ class _Step:
         return c if isinstance(c, ops.Symbol | np.ndarray) else float(c)
 
 
-def is_exactly(c: Data, value: float) -> bool:
-    """Whether the fraction is known to be `value` without running anything."""
-    return type(c) is float and c == value
-
-
 class Interval(NamedTuple):
     """A step's times. Stages keep `margin` away from its open ends, and draws from both ends."""
 
-    start: Data
-    end: Data
-    margin: Data
-    open_start: Data
-    open_end: Data
+    start: float
+    end: float
+    margin: float
+    open_start: bool
+    open_end: bool
 
-    def time(self, c: Data) -> Data:
+    def time(self, c: float) -> float:
         if is_exactly(c, 0):
             return self.start + ops.where(self.open_start, self.margin, 0.0)
         if is_exactly(c, 1):
             return self.end - ops.where(self.open_end, self.margin, 0.0)
         time = self.start + c * (self.end - self.start)
-        return ops.smaller(ops.larger(time, self.start + self.margin), self.end - self.margin)
+        return ops.clamp(time, self.start + self.margin, self.end - self.margin)
 
 
-def margin(h: Data, scale: Data) -> Data:
-    """Enough to clear the rounding of times of size `scale`, but well within a step of `h`."""
-    return ops.smaller(2.0**-48 * scale, 0.25 * h)
+def margin(h: float, size: float) -> float:
+    """Enough to clear the rounding of times of this size, but well within a step of `h`."""
+    return ops.smaller(rounding(size), 0.25 * h)

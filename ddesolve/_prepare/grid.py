@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from .._base import checks
+from .._base.times import resolution_near
 
 
 @attrs.frozen
@@ -43,8 +44,12 @@ class Grid:
         return max(self._nodes_before(self.t1 - self.t0), 1)
 
     @property
+    def mean_step(self) -> float:
+        return self.period / len(self.pattern)
+
+    @property
     def _slack(self) -> float:
-        return checks.rounding(self.t0, self.t1)
+        return resolution_near(self.t0, self.t1)
 
     def _nodes_before(self, elapsed: float) -> int:
         periods = math.floor(elapsed / self.period)
@@ -101,7 +106,7 @@ class Grid:
 
 def make_grid(t0: float, t1: float, period: float, N: int, fractions: np.ndarray | None) -> Grid:
     """`N` steps in each period, equal or at `fractions` of it."""
-    gap = 2 * checks.rounding(t0, t1)
+    gap = 2 * resolution_near(t0, t1)  # room for the stages to keep clear of both ends
     if period / N < gap:
         raise ValueError(
             f"steps of {period / N:g} are lost in the rounding of times near "

@@ -1,67 +1,115 @@
-"""Records a model's functions, which makes it an engine that compiles its loops."""
+"""Records the functions of an equation and a method, which gives a model that compiles."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import cast
 
+import attrs
 import numpy as np
 
-from .._base.ops import Data, NotCompilable
-from .._compiler.trace.capture import Capture, capture
-from .._compiler.trace.recorder import Program, call
-from .._loops.model import Engine, Model
+from .._base.ops import NotCompilable, Vector
+from .._base.state import State
+from .._compiler.capture import Capture, Recorded, capture, capture_with_open_calls
+from .._compiler.llvm.kernel import compile_method
+from .._compiler.tape import Program
+from .._compiler.trace.recorder import open_call
+from .._loops.model import Model
 from .._loops.step import Stepper
-from ..methods import Method
-from .equation import Equation, natural_scale
+from .equation import Equation
 
 _MAX_COMPONENTS = 64
 _MAX_OPERATIONS_IN_A_STEP = 60_000
 # Where a record is compared with its function: fractions of a range of times, and of a state.
 _PROBES = ((0.0371, 0.0), (0.2917, 0.13), (0.5393, -0.41), (0.7129, 0.77), (0.9643, -1.63))
+_FIRST_PATH = np.arange(1)
 
 
-def compiled_engine(equation: Equation, method: Method, model: Model) -> Engine:
-    """The engine for the Python `model`, or else `NotCompilable`."""
+class _Kernels(dict[tuple, Callable[[State], None]]):
+    """The machine code that a model has needed so far. It stays behind when a job is pickled."""
+
+    def __reduce__(self) -> tuple:
+        return _Kernels, ()
+
+
+@attrs.frozen(eq=False)
+class Recording:
+    """A model of recorded programs, and the constants and tables that they read."""
+
+    model: Model
+    data: dict[str, np.ndarray]
+    #: The degree of the dense output, and a rough count of the operations in one step.
+    degree: int
+    cost: int
+    _captures: dict[str, Capture]
+    _kernels: _Kernels = attrs.field(factory=_Kernels)
+    is_frozen = True
+
+    def with_args(self, args: tuple) -> "Recording | None":
+        """The same programs for other arguments, or None if those need a new record."""
+        data = self._captures["fun"].data(args)
+        if data is None:
+            return None
+        data = self.data | data
+        return Recording(self.model, data, self.degree, self.cost, self._captures, self._kernels)
+
+    def bind(self, state: State, *, lanes: bool, is_aligned: bool) -> Callable[[], None]:
+        """``state.run``, as machine code."""
+        key = type(state), lanes
+        if key not in self._kernels:
+            self._kernels[key] = compile_method(
+                state, "run", lanes=lanes, vector_functions=is_aligned
+            )
+        return partial(self._kernels[key], state)
+
+
+def record_model(equation: Equation, model: Model) -> Recording:
+    """The recorded form of the Python `model`, or else `NotCompilable`."""
     if equation.layout.size > _MAX_COMPONENTS:
         raise NotCompilable(
             f"the state has {equation.layout.size} components, and above {_MAX_COMPONENTS} NumPy "
             "does better"
         )
-    captures = _capture_equation(equation, model)
-    stepper = Stepper(method, equation.layout, equation.several)
-    is_ours = type(method).__module__.startswith("ddesolve.")
-    record = _capture_our_method if is_ours else _capture_method
-    program = record(stepper, len(equation.delays), method.draws)
-    programs: dict[str, Any] = {field: c.program for field, c in captures.items()}
-    fallible = frozenset(field for field, c in captures.items() if c.is_fallible)
-    model = model._replace(method=program, fallible=fallible, **programs)
-    data = {name: array for c in captures.values() for name, array in c.data.items()}
-    degree = 1 + len(program.structure[1][1][1])
-    return Engine("compiled", model, data, degree, _cost(program, captures, equation, degree))
+    captures, data = _capture_equation(equation), dict[str, np.ndarray]()
+    for name, captured in captures.items():
+        data |= captured.data(equation.args if name == "fun" else ()) or {}
+    stepper = cast(Stepper, model.method)
+    is_built_in = type(stepper.method).__module__.startswith("ddesolve.")
+    record = _capture_built_in_method if is_built_in else _capture_method
+    method, degree, stages = record(stepper, len(equation.delays), model.draws)
+    programs = {name: Recorded(captured.hoisted.program) for name, captured in captures.items()}
+    fallible = frozenset(name for name, captured in captures.items() if captured.is_fallible)
+    model = model._replace(method=Recorded(method), fallible=fallible, **programs)  # type: ignore[arg-type]
+    cost = len(method.code) + stages * _cost_of_a_stage(captures, equation, degree)
+    if cost > _MAX_OPERATIONS_IN_A_STEP:
+        raise NotCompilable(f"a step takes about {cost} operations, which NumPy does better")
+    return Recording(model, data, degree, cost, captures)
 
 
-def _capture_equation(equation: Equation, model: Model) -> dict[str, Capture]:
-    roots, blanks, captures = equation.roots, _blanks(equation), {}
-    for field, function in model.functions.items():
-        name, probes = equation.name_of(field), partial(_probes, equation, field)
-        captures[field] = capture(name, function, [roots[field]], blanks[field], probes)
-    return captures
+def _capture_equation(equation: Equation) -> dict[str, Capture]:
+    blanks, key = _blanks(equation), getattr(equation.rhs.function, "__code__", None)
+    return {
+        name: capture(
+            equation.name_of(name), function, blanks[name], equation.args if name == "fun" else (),
+            partial(_probes, equation, name), key,
+        )
+        for name, function in equation.functions.items()
+    }  # fmt: skip
 
 
 def _blanks(equation: Equation) -> dict[str, tuple]:
     """For each function, arguments of the right shapes."""
     state = np.zeros(equation.layout.packed_shape)
-    swept = tuple(values[..., 0][()] for values in equation.swept_arguments(np.arange(1)))
-    fun = (0.0, state, (state,) * len(equation.delays), swept)
+    fun = (0.0, state, (state,) * len(equation.delays), equation.swept_arguments(_FIRST_PATH)[0])
     return {"fun": fun, "history": (0.0,), "delays": (0.0, state), "driver": (0.0,)}
 
 
-def _probes(equation: Equation, field: str) -> list[tuple]:
+def _probes(equation: Equation, name: str) -> list[tuple]:
     """Arguments like those that one of the functions will get."""
     t0, t1 = equation.t0, equation.t1
-    if field == "history":
-        reach = natural_scale(equation, equation.constant_delays(0))
+    if name == "history":
+        reach = equation.time_scale(equation.constant_delays(_FIRST_PATH)[0])
         return [(np.float64(t0 - fraction**3 * reach),) for fraction, _ in _PROBES]
-    start = equation.layout.pack(equation.start(np.arange(1)))[..., 0]
+    start = equation.packed_states(equation.first_state, _FIRST_PATH)[0, ...]
     start = np.where(np.isfinite(start), start, 0.0)
     spread = np.where(start == 0, abs(start).max() or 1.0, start)
     spread = spread * np.cos(np.arange(start.size)).reshape(start.shape)
@@ -71,46 +119,42 @@ def _probes(equation: Equation, field: str) -> list[tuple]:
         z = tuple(states[(k - i - 1) % len(states)] for i in range(len(equation.delays)))
         return np.float64(t0 + _PROBES[k][0] * (t1 - t0)), states[k], z, blanks["fun"][3]
 
-    return [arguments(k)[: len(blanks[field])] for k in range(len(_PROBES))]
+    return [arguments(k)[: len(blanks[name])] for k in range(len(_PROBES))]
 
 
-class _RecordedStages:
+class _OpenStages:
     """Leaves a method's calls open, for each loop to fill in."""
 
     unsolved = False
 
-    def __init__(self, state: Data, delays: int) -> None:
+    def __init__(self, state: Vector, delays: int) -> None:
         self._state, self._delays = state, delays
 
-    def slope(self, c: Data, x: Data, z: tuple | None) -> Data:
-        return call("slope", (c, x, z), self._state)
+    def slope(self, c: float, x: Vector, z: tuple | None) -> Vector:
+        return open_call("slope", (c, x, z), self._state)
 
-    def delayed(self, c: Data, x: Data | None) -> tuple:
-        return call("delayed", (c, x), (self._state,) * self._delays)
+    def delayed(self, c: float, x: Vector | None) -> tuple:
+        return open_call("delayed", (c, x), (self._state,) * self._delays)
 
 
-def _capture_method(stepper: Stepper, delays: int, draws: int) -> Program:
+def _capture_method(stepper: Stepper, delays: int, draws: int) -> tuple[Program, int, int]:
+    """The method's program, the degree of its dense output, and the number of its stages."""
     state = np.zeros(stepper.layout.packed_shape)
-
-    def advance(*args: Any) -> tuple:
-        return stepper(*args, callee=_RecordedStages(state, delays))
-
-    args = (0.0, 0.0, state, (0.0,) * draws)
-    captured = capture("the method", advance, [stepper.method.advance], args, probes=None)
-    if captured.data:
-        raise NotCompilable("the method cannot be compiled: it looks values up in a table")
-    return captured.program
+    advance = partial(_advance, stepper, _OpenStages(state, delays))
+    program = capture_with_open_calls("the method", advance, (0.0, 0.0, state, (0.0,) * draws))
+    _, (_, (_, bubbles), _) = cast(tuple, program.structure)
+    return program, 1 + len(bubbles), program.count("call")
 
 
-# Ours read no variable that could change between solves.
-_capture_our_method = lru_cache(maxsize=64)(_capture_method)
+def _advance(stepper: Stepper, stages: _OpenStages, t: float, h: float, *rest: tuple) -> tuple:
+    return stepper(t, h, *rest, callee=stages)  # type: ignore[arg-type]
 
 
-def _cost(method: Program, captures: dict[str, Capture], equation: Equation, degree: int) -> int:
+# Built-in methods have no mutable state, so their records can be cached.
+_capture_built_in_method = lru_cache(maxsize=64)(_capture_method)
+
+
+def _cost_of_a_stage(captures: dict[str, Capture], equation: Equation, degree: int) -> int:
     look_up = 4 * degree * equation.layout.size + 10
-    sizes = {name: len(captured.program.code) for name, captured in captures.items()}
-    stage = sizes.pop("fun") + len(equation.delays) * (look_up + sum(sizes.values()))
-    cost = len(method.code) + stage * method.calls
-    if cost > _MAX_OPERATIONS_IN_A_STEP:
-        raise NotCompilable(f"a step takes about {cost} operations, which NumPy does better")
-    return cost
+    sizes = {name: len(captured.hoisted.program.code) for name, captured in captures.items()}
+    return sizes.pop("fun") + len(equation.delays) * (look_up + sum(sizes.values()))

@@ -1,14 +1,13 @@
 """Finds out why a step failed, by taking it again in Python."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from .._base import checks
-from .._base.ops import Data
-from .._loops.model import python_model
-from .run import Setup
+from .._base.ops import Vector
+from .._prepare.job import Job
 
 NOT_FINITE = "the solution is no longer finite"
 _BAD_START = "the history is not finite at the start"
@@ -19,17 +18,16 @@ _HUGE = 1e30
 class Witness:
     """A Python model that notes the first value that is not finite, and the last call of `fun`."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._equation = setup.equation
-        self._culprit: tuple[str, Any, tuple] | None = None
+    def __init__(self, job: Job) -> None:
+        self._equation, self._plain = job.equation, job.python_model
+        self._culprit: tuple[str, Vector, tuple] | None = None
         self._last_call: tuple = ()
-        model = python_model(setup.equation, setup.method)
-        watched: dict[str, Any] = {k: self._watched(k, f) for k, f in model.functions.items()}
-        self.model = model._replace(**watched)
+        watched = {name: self._watched(name, f) for name, f in self._plain.functions.items()}
+        self.model = self._plain._replace(**watched)  # type: ignore[arg-type]
 
-    def _watched(self, name: str, function: Callable[..., Data]) -> Callable[..., Data]:
-        def watched(*args: Any) -> Data:
-            value = function(*args)
+    def _watched(self, name: str, function: Callable[..., object]) -> Callable[..., Vector]:
+        def watched(*args: object) -> Vector:
+            value = cast(Vector, function(*args))
             if name == "fun":
                 self._last_call = args
             if self._culprit is None and not np.isfinite(value).all():
@@ -51,15 +49,15 @@ class Witness:
         if unsolved and not np.array_equal(args[1], y):
             return _UNSOLVED
         state = checks.show(self._equation.layout.unpack(args[1]))
-        found = f"{self._equation.name} returned {what} for t = {args[0]:.12g} and x = {state}"
+        found = f"{self._equation.rhs.name} returned {what} for t = {args[0]:.12g} and x = {state}"
         return found if abs(args[1]).max() < _HUGE else f"the solution blows up; {found}"
 
     def stiffness(self) -> float:
         """The size of the largest eigenvalue of ∂f/∂x at the last stage, by power iteration."""
         t, x, *rest = self._last_call
-        slope, size = self._equation.slope(t, x, *rest), 1e-7 * (np.linalg.norm(x) or 1.0)
+        slope, size = self._plain.fun(t, x, *rest), 1e-7 * (np.linalg.norm(x) or 1.0)
         change = np.cos(np.arange(np.size(x))).reshape(np.shape(x))
         for _ in range(8):
             moved = x + size * change / (np.linalg.norm(change) or 1.0)
-            change = self._equation.slope(t, moved[()], *rest) - slope
+            change = self._plain.fun(t, moved[()], *rest) - slope
         return float(np.linalg.norm(change) / size)

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._base import checks
-from .._base.checks import EPS
+from .._base.times import EPS, resolution_near
 from .._dense.trajectory import Trajectory
-from .._prepare.equation import Equation, natural_scale
+from .._prepare.equation import Equation
+from .run import Run, unpacked
+
+#: ``event(t, x, z, *args)``, with the optional attributes ``terminal`` and ``direction``.
+Event: TypeAlias = Callable[..., float | np.ndarray]
 
 _REFINEMENTS = 24
 _MOST_SAMPLES = 100_000  # of one refinement; noise would otherwise double them each time
@@ -19,16 +23,16 @@ class Events:
     """The user's events, and their roots so far."""
 
     def __init__(self, events: Any, equation: Equation) -> None:
-        self._functions = list(events) if np.iterable(events) else [events]
+        self.functions = list(events) if np.iterable(events) else [events]
         self._equation = equation
-        for event in self._functions:
+        for event in self.functions:
             checks.signature("event", event, "t, x, z", len(equation.args))
-        self._limits = [_limit(getattr(event, "terminal", False)) for event in self._functions]
+        self._limits = [_limit(getattr(event, "terminal", False)) for event in self.functions]
         self._directions = [
             checks.number("an event's direction", getattr(event, "direction", 0))
-            for event in self._functions
+            for event in self.functions
         ]
-        self.roots: list[list[float]] = [[] for _ in self._functions]
+        self.roots: list[list[float]] = [[] for _ in self.functions]
         #: The time of the terminal root, once there is one.
         self.stop: float | None = None
 
@@ -36,44 +40,44 @@ class Events:
     def can_stop(self) -> bool:
         return any(limit < np.inf for limit in self._limits)
 
-    def scan(self, path: Trajectory, knots: np.ndarray, halvings: int = 60) -> None:
+    def scan(self, run: Run, knots: np.ndarray, halvings: int = 60) -> None:
         """Look for roots between the first and the last of `knots`.
 
         An event need not be defined beyond a terminal root, so an error there is narrowed down.
         """
         try:
-            found = self._find(path, knots)
+            found = self._find(run, knots)
         except Exception:
             if not (self.can_stop and halvings):
                 raise
         else:
-            return self._note([[t for t in new if not self._is_start(path, t)] for new in found])
+            return self._note([[t for t in new if not self._is_start(run, t)] for new in found])
         knots = knots if len(knots) > 2 else np.linspace(knots[0], knots[-1], 3)
         for half in (knots[: len(knots) // 2 + 1], knots[len(knots) // 2 :]):
             if self.stop is None:
-                self.scan(path, half, halvings - 1)
+                self.scan(run, half, halvings - 1)
         return None
 
-    def _find(self, path: Trajectory, knots: np.ndarray) -> list[list[float]]:
-        fractions = np.linspace(0, 1, 2 * path.pieces.degree + 2, endpoint=False)
+    def _find(self, run: Run, knots: np.ndarray) -> list[list[float]]:
+        fractions = np.linspace(0, 1, 2 * run.past.rows.shape[1] + 2, endpoint=False)
         inner = knots[:-1, None] + np.diff(knots)[:, None] * fractions
         times = np.unique(np.append(inner, knots[-1]))
-        arguments = self._arguments(path, times)
+        arguments = self._arguments(run, times)
         return [
-            _roots(partial(self._values, event, path), times, self._evaluate(event, arguments), way)
-            for event, way in zip(self._functions, self._directions, strict=True)
+            _roots(partial(self._values, event, run), times, self._evaluate(event, arguments), way)
+            for event, way in zip(self.functions, self._directions, strict=True)
         ]
 
-    def _is_start(self, path: Trajectory, t: float) -> bool:
+    def _is_start(self, run: Run, t: float) -> bool:
         """A restart at an event begins on its root, but for the rounding of times and states."""
         equation = self._equation
-        if t - path.start <= 32 * checks.rounding(path.start):
+        if t - equation.t0 <= resolution_near(equation.t0):
             return True
-        share = (t - path.start) / natural_scale(equation, equation.constant_delays(0))
+        share = (t - equation.t0) / equation.time_scale(run.delays[0])
         if not isinstance(equation.history, Trajectory) or share > 1e-5:
             return False
-        first, now = path.sample(np.array([path.start, t]))
-        return share < 1e-10 or abs(now - first).max() <= checks.rounding(abs(first).max())
+        first, now = run.observe(np.array([equation.t0, t]))[:, 0]
+        return share < 1e-10 or abs(now - first).max() <= resolution_near(abs(first).max())
 
     def _note(self, found: list[list[float]]) -> None:
         stop = np.inf
@@ -85,21 +89,17 @@ class Events:
             self.stop = stop
             self.roots = [[t for t in roots if t <= stop] for roots in self.roots]
 
-    def _values(self, event: Callable[..., Any], path: Trajectory, times: np.ndarray) -> np.ndarray:
-        return self._evaluate(event, self._arguments(path, times))
+    def _values(self, event: Event, run: Run, times: np.ndarray) -> np.ndarray:
+        return self._evaluate(event, self._arguments(run, times))
 
-    def _arguments(self, path: Trajectory, times: np.ndarray) -> list[tuple]:
-        equation = self._equation
-        x = path.sample(times)
-        delays = np.tile(equation.constant_delays(0), (len(times), 1))
-        if any(equation.variable):
-            pack, pairs = equation.layout.pack, zip(times, x, strict=True)
-            delays[:, equation.variable] = [equation.variable_delays(t, pack(y)) for t, y in pairs]
-        delayed = (times[:, None] - delays.clip(0)).ravel()
-        z = path.sample(delayed).reshape(*delays.shape, *equation.layout.shape)
-        return list(zip(times, x, z if equation.several else z[:, 0], strict=True))
+    def _arguments(self, run: Run, times: np.ndarray) -> list[tuple]:
+        """For each time, the arguments of an event but for `args`."""
+        rhs, states = self._equation.rhs, run.observe(times)
+        states = unpacked(states, 2) if rhs.layout.is_complex else states
+        z = states[:, 1:] if rhs.several else states[:, 1]
+        return list(zip(times, states[:, 0], z, strict=True))
 
-    def _evaluate(self, event: Callable[..., Any], arguments: list[tuple]) -> np.ndarray:
+    def _evaluate(self, event: Event, arguments: list[tuple]) -> np.ndarray:
         args = self._equation.args
         results = [event(*a, *args) for a in arguments]
         if isinstance(results[0], bool | np.bool_):

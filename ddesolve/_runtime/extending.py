@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._prepare.job import Job
 from ..ensemble import Ensemble
-from .job import Job
+from .solving import solve_block, unwatched
 
 _SOLVED_AGAIN = 4  # paths, at each end
 
@@ -15,10 +16,10 @@ def remaining_paths(job: Job, earlier: Ensemble, wanted: range) -> range:
             f"paths is the total, which must include the {len(earlier)} of extend, "
             f"got {len(wanted)}"
         )
-    if not np.array_equal(job.setup.equation.swept_values(earlier.paths), earlier._swept):
+    if not np.array_equal(job.equation.swept_values(earlier.paths), earlier._swept):
         raise ValueError("extend was solved with other swept values; add new ones after them")
     for part in {earlier.paths[:_SOLVED_AGAIN], earlier.paths[-_SOLVED_AGAIN:]}:
-        difference = _difference(job.run(part, lambda _: None), earlier)
+        difference = _difference(solve_block(job, part, unwatched), earlier)
         if difference is not None:
             raise ValueError(f"extend was solved with {difference}; repeat the call that made it")
     return wanted[len(earlier) :]

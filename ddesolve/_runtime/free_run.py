@@ -1,4 +1,4 @@
-"""Runs the free loop for one path: sets it up, makes room, and says why it stopped."""
+"""Runs the free loop: sets it up, makes room for its steps, and notes the paths that fail."""
 
 import math
 from collections.abc import Iterator
@@ -7,215 +7,172 @@ import numpy as np
 
 from .._base import memory
 from .._dense.pieces import Pieces
+from .._dense.trajectory import Bundle
 from .._loops import free
-from .._loops.model import Terms, python_model
-from .._loops.tracking import SMOOTH
-from .._prepare.equation import natural_scale
-from .._prepare.schedule import Adaptive, Plan
-from ..ensemble import Failure
-from .diagnosis import NOT_FINITE, Witness
-from .run import Run, Setup
+from .._loops.controller import Controller
+from .._loops.free import FreeLoop
+from .._loops.tolerance import Tolerance
+from .._loops.tracker import Tracker
+from .._loops.trial import Trial
+from .._prepare.job import Job
+from .._prepare.options import Adaptive
+from .._prepare.schedule import Schedule
+from .run import Run
+from .watchdog import Watchdog
 
-_OPERATIONS_IN_A_CHUNK = 2_000_000
-_PYTHON_ATTEMPTS_IN_A_CHUNK = 32
-# The steps have collapsed if, over this many attempts, they come this thick.
-_PACE_WINDOW, _MOST_STEPS_IN_A_DELAY, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e10
-_NEGLIGIBLE = 1e-40  # the default atol follows a state down to this size
-_UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
-_ADVICE = {
-    "blow-up": "the solution seems to blow up",
-    "stiff": "the problem is stiff; use RandomizedImplicitEuler with N, or set max_steps to go on",
-    "rough": "the right-hand side seems rough or singular; declare jumps in time as breakpoints, "
-    "stop at jumps in the state with events, or use RandomizedEuler or RandomizedRK2 with N, "
-    "or set max_steps to go on",
-}
+_OPERATIONS_IN_A_CHUNK = 20_000_000  # some milliseconds, so that Ctrl-C is answered
+_PYTHON_ATTEMPTS_IN_A_CHUNK, _MOST_ATTEMPTS_IN_A_CHUNK = 32, 2**16
+_FIXED_STEPS_IN_A_CHUNK = 8192
+#: The tolerances of a fixed step, which only decide whether it agrees with itself.
+_FOR_FIXED_STEPS = Adaptive(1e-9, None, None, math.inf, None)
+_SMALLEST_ATOL = 1e-300
 
 
 class FreeRun(Run):
-    def __init__(self, setup: Setup, plan: Plan, paths: range, keep: bool) -> None:
-        super().__init__(setup, plan, paths, 1, keep)
-        equation, m = setup.equation, self.m
-        self._unit = natural_scale(equation, plan.delays)
-        self._last_check = (equation.t0, 0)
-        self._max_steps = setup.steps.max_steps if isinstance(setup.steps, Adaptive) else None
-        self._nodes_passed = 0
-        capacity = min(max(2**17 // equation.layout.size, 16), 1024)
-        self._add_rows(capacity)
-        vars(m).update(
-            free.VARIABLES,
-            capacity=capacity,
-            knots=np.empty(capacity + 1),
-            t1=equation.t1,
-            scale=max(abs(equation.t0), 1e-4 * self._unit),
-            earliest=equation.t0,
-            times=np.zeros(2),
-            cursors=np.zeros(len(plan.delays), dtype=int),
-            slopes=np.zeros((2, *equation.layout.packed_shape)),
+    def __init__(self, job: Job, schedule: Schedule, paths: range) -> None:
+        capacity = max(
+            min(2**16 // job.equation.layout.size, 1024 if len(paths) == 1 else 8192), 16
         )
-        m.knots[0] = equation.t0
-        self._add_control()
-        self._add_jumps()
-        self._advance = setup.engine.bind(free.loop, m, None)
+        super().__init__(job, schedule, paths, 1, capacity)
+        steps = job.steps if isinstance(job.steps, Adaptive) else _FOR_FIXED_STEPS
+        is_fixed, tracker = schedule.grid is not None, self._make_tracker()
+        trial = Trial(
+            terms=self.terms,
+            past=self.past,
+            tracker=tracker,
+            tolerance=self._make_tolerance(steps),
+            is_fixed=is_fixed,
+            most_repeats=100 if is_fixed else 20,
+            slopes=np.zeros((2, *job.equation.layout.packed_shape)),
+        )
+        self._loop = FreeLoop(
+            terms=self.terms,
+            past=self.past,
+            tracker=tracker,
+            trial=trial,
+            controller=self._make_controller(steps),
+            sampler=self.sampler,
+            t1=job.equation.t1,
+            paths=len(paths),
+            time_scales=np.array([job.equation.time_scale(delays) for delays in self.delays]),
+            keeps_steps=job.keeps_steps,
+            capacity=capacity,
+            extents=np.empty((len(paths), 3)),
+            precision=1e-8 if is_fixed else min(steps.rtol, 1e-3),
+            allowed_dip=2.0 if is_fixed else math.sqrt(steps.rtol),
+        )
+        self._watchdog = Watchdog(job, self._loop, steps.max_steps)
+        self._nodes_passed = 0
+        self._advance = self._bind(self._loop)
 
-    def _add_control(self) -> None:
-        m, steps, layout = self.m, self.setup.steps, self.setup.equation.layout
-        atol = None
-        if isinstance(steps, Adaptive):
-            atol = steps.atol
-            vars(m).update(
-                fixed=False, rtol=steps.rtol, h=steps.first_step or 1e-4 * self._unit,
-                max_step=steps.max_step, exponent=-1 / ((self.setup.method.error_order or 0) + 1),
-                precision=min(steps.rtol, 1e-3), dip=math.sqrt(steps.rtol), max_sweeps=20,
-            )  # fmt: skip
-        else:  # the tolerances serve the repetition of a step that is longer than a delay
-            assert self.plan.grid is not None
-            vars(m).update(
-                fixed=True, rtol=1e-9, h=self.plan.grid.period / len(self.plan.grid.pattern),
-                max_step=math.inf, exponent=-1.0, precision=1e-8, dip=2.0, max_sweeps=100,
-            )  # fmt: skip
-        m.share_of_peak = 1e-3 * m.rtol if atol is None else 0.0
-        atol = _NEGLIGIBLE * m.share_of_peak if atol is None else atol + 1e-300
-        m.atol = (np.zeros(layout.size) + atol).reshape(1, *layout.shape)
+    def _make_tracker(self) -> Tracker:
+        known, behind = self.schedule.known
+        capacity = 2 * behind + 256
+        return Tracker(
+            terms=self.terms,
+            times=np.empty(capacity + 1),
+            orders=np.empty(capacity + 1),
+            capacity=capacity,
+            passed=np.zeros(len(self.schedule.delays), dtype=int),
+            known=known,
+            known_behind=behind,
+            highest_order=float(self.schedule.highest_order),
+        )
 
-    def _add_jumps(self) -> None:
-        m, plan = self.m, self.plan
-        m.stop, m.highest_order = 0, float(plan.highest_order)
-        m.stop_times, m.stop_orders = plan.stops
-        m.jump_times, m.jump_orders = plan.passed_jumps
-        m.jumps = len(m.jump_times)
-        self._grow_jumps()
-        delays = plan.delays
-        if any(self.setup.equation.variable):
-            terms = Terms(m, python_model(self.setup.equation, self.setup.method))
-            with np.errstate(all="ignore"):
-                delays = np.array(terms.delays(np.float64(m.t0), m.rows[0, 0]))
-        if (delays < -1e-8 * self._unit).any():
-            raise ValueError(
-                f"tau must not be negative, but is {delays.min():g} at the start; "
-                "it returns the delay, and the delayed state is x(t - tau)"
-            )
-        passed = m.jump_times.searchsorted(m.t0 - delays, "right")
-        m.pointers = np.minimum(passed, m.jumps) - 1
+    def _make_tolerance(self, steps: Adaptive) -> Tolerance:
+        layout, atol = self.job.equation.layout, np.empty((1, self.job.equation.layout.size))
+        atol[0] = _SMALLEST_ATOL if steps.atol is None else steps.atol + _SMALLEST_ATOL
+        return Tolerance(
+            layout=layout,
+            rtol=steps.rtol,
+            atol=atol.reshape(1, *layout.shape),
+            share_of_peak=1e-3 * steps.rtol if steps.atol is None else 0.0,
+        )
 
-    def _grow_jumps(self) -> None:
-        m = self.m
-        spare = m.jumps + 64
-        m.jump_capacity = m.jumps + spare
-        times, orders = np.empty((2, m.jump_capacity + 1))
-        times[: m.jumps], times[m.jumps :] = m.jump_times[: m.jumps], math.inf
-        orders[: m.jumps], orders[m.jumps :] = m.jump_orders[: m.jumps], SMOOTH
-        m.jump_times, m.jump_orders = times, orders
+    def _make_controller(self, steps: Adaptive) -> Controller:
+        grid = self.schedule.grid
+        return Controller(
+            first_step=(steps.first_step or 0.0) if grid is None else grid.mean_step,
+            max_step=steps.max_step,
+            exponent=-1 / ((self.job.method.error_order or 0) + 1),
+            is_fixed=grid is not None,
+            nodes=np.zeros(2),
+        )
 
-    @property
-    def valid_until(self) -> float:
-        return self.m.negative_since if self.m.status == free.NEGATIVE_DELAY else math.inf
-
-    @property
-    def jumps(self) -> np.ndarray:
-        return np.array([self.m.jump_times, self.m.jump_orders]).T[1 : self.m.jumps]
-
-    @property
-    def earliest(self) -> float:
-        return min(super().earliest, float(self.m.earliest))
-
-    def everything(self) -> Pieces:
-        self.m.rows[self.m.count, 1:] = 0
-        return self._pieces(0)
-
-    def _pieces(self, first: int) -> Pieces:
-        end = self.m.count + 1
-        return Pieces(self.m.knots[first:end], self.m.rows[first:end, ..., None])
-
-    def chunks(self, eager: bool) -> Iterator[Pieces]:
-        m = self.m
-        while m.status == free.RUNNING and not self.failures:
-            self._prepare(eager)
-            first = m.count
+    def chunks(self, eager: bool) -> Iterator[np.ndarray]:
+        loop, past = self._loop, self.past
+        while True:
+            self._prepare_chunk(eager)
+            first = past.count
             self._advance()
-            yield self._pieces(first)
-            self._note_failure()
-
-    def _prepare(self, eager: bool) -> None:
-        m, engine = self.m, self.setup.engine
-        if m.count == m.capacity:
+            if loop.status != free.NEW:
+                knots = past.knots[max(first, past.first) : past.count + 1]
+                is_void = loop.status == free.NEGATIVE_DELAY
+                yield knots[knots <= loop.negative_since] if is_void else knots
             self._make_room()
-        if m.jumps == m.jump_capacity:
-            self._grow_jumps()
-        if engine.name == "python":
-            attempts = 1 if eager else _PYTHON_ATTEMPTS_IN_A_CHUNK
+            if (failure := self._watchdog.failure()) is not None:
+                self.failures[self.terms.path] = failure
+                loop.status = free.DONE
+            if loop.status == free.DONE and self.terms.path + 1 == loop.paths:
+                return
+
+    def bundles(self) -> list[Bundle]:
+        loop, tracker, bundles = self._loop, self._loop.tracker, []
+        self._make_room()
+        loop.finish_path()
+        # The copies let go of the spare room.
+        knots, rows = self.past.knots[: self.past.count].copy(), self.past.rows[: self.past.count]
+        jumps = np.column_stack([tracker.times[: tracker.count], tracker.orders[: tracker.count]])
+        rows, first, first_jump = rows[..., None].copy(), 0, 1
+        for path, (last, jumps_end, earliest) in enumerate(loop.extents.tolist()):
+            steps, own_jumps = slice(first, int(last) + 1), jumps[first_jump : int(jumps_end)]
+            earliest = min(earliest, self.job.equation.t0 - max(self.delays[path].tolist()))
+            pieces = Pieces(knots[steps], rows[steps])
+            bundles.append(self._bundle(slice(path, path + 1), pieces, own_jumps, earliest))
+            first, first_jump = int(last) + 1, int(jumps_end) + 2
+        return bundles
+
+    def _prepare_chunk(self, eager: bool) -> None:
+        loop, recording, grid = self._loop, self.job.recording, self.schedule.grid
+        if recording is None:
+            loop.budget = 1 if eager else _PYTHON_ATTEMPTS_IN_A_CHUNK
         else:
-            attempts = min(
-                _OPERATIONS_IN_A_CHUNK // engine.cost, m.attempts + 64 if eager else 8192
-            )
-        next_check = self._max_steps or (m.attempts // _PACE_WINDOW + 1) * _PACE_WINDOW
-        m.pause = min(m.attempts + attempts, next_check)
-        if self.plan.grid is not None:
-            self._nodes_passed, m.node = self._nodes_passed + m.node, 0
-            m.times = self.plan.grid.nodes(self._nodes_passed, self._nodes_passed + attempts + 1)
+            most = loop.attempts + 64 if eager else _MOST_ATTEMPTS_IN_A_CHUNK
+            loop.budget = min(_OPERATIONS_IN_A_CHUNK // recording.cost, most)
+        if grid is not None:
+            controller, loop.budget = loop.controller, min(loop.budget, _FIXED_STEPS_IN_A_CHUNK)
+            self._nodes_passed, controller.node = self._nodes_passed + controller.node, 0
+            controller.nodes = grid.nodes(self._nodes_passed, self._nodes_passed + loop.budget + 1)
 
     def _make_room(self) -> None:
-        m, first = self.m, 0
-        if not self.keep and not any(self.setup.equation.variable):
-            needed = m.knots[m.count] - self.plan.delays.max()
-            first = max(int(m.knots.searchsorted(needed)) - 2, 0)
-        m.count -= first
-        m.capacity = max(m.capacity, 2 * m.count)
+        loop, tracker = self._loop, self._loop.tracker
+        if loop.has_room():
+            return
+        if self.past.count >= loop.capacity:
+            self._move_past()
+        if not loop.has_room():
+            tracker.capacity = 2 * (tracker.capacity + tracker.known_behind)
+            tracker.times = _resized(tracker.times, tracker.capacity + 1)
+            tracker.orders = _resized(tracker.orders, tracker.capacity + 1)
+
+    def _move_past(self) -> None:
+        """Forget the steps that no delay can reach any more, and double the room if need be."""
+        loop, past, first = self._loop, self.past, 0
+        if not loop.keeps_steps and not any(self.job.equation.is_variable):
+            needed = past.knots[past.count] - self.delays[self.terms.path].max()
+            first = max(int(past.knots[: past.count].searchsorted(needed)) - 2, 0)
+        past.count -= first
+        loop.capacity = max(loop.capacity, 2 * past.count)
         memory.check(
-            (m.capacity + 1) * (m.rows[0].nbytes + 8),
-            f"keeping the steps beyond t = {m.knots[-1]:g}",
+            (loop.capacity + 1) * (past.rows[0].nbytes + 8),
+            f"keeping the steps beyond t = {past.knots[first + past.count - 1]:g}",
             "ask for fewer times with t_eval, or solve the span in parts",
         )
-        for name in ("knots", "rows"):
-            old = getattr(m, name)
-            setattr(m, name, np.empty((m.capacity + 1, *old.shape[1:])))
-            getattr(m, name)[: m.count + 1] = old[first:]
+        past.knots = _resized(past.knots[first:], loop.capacity + 1)
+        past.rows = _resized(past.rows[first:], loop.capacity + 1)
 
-    def _note_failure(self) -> None:
-        m = self.m
-        t = float(m.knots[m.count])
-        if not m.fixed and not m.estimates:
-            raise TypeError(
-                f"{type(self.setup.method).__name__} has an error_order, but returns no estimate; "
-                "return StepResult(y, error=...), or give N"
-            )
-        if m.status == free.NEGATIVE_DELAY:
-            cause = "a delay turns negative, so the equation would need the future"
-            self.failures[0] = Failure(float(self.valid_until), cause)
-        elif m.status == free.REJECTED:
-            self.failures[0] = Failure(t, self._diagnose(float(m.end) - t))
-        elif m.status == free.RUNNING and m.attempts == self._max_steps:
-            cause = f"max_steps={m.attempts} is used up, with steps of {m.h:.2g}; raise it"
-            self.failures[0] = Failure(t, cause)
-        elif m.status == free.RUNNING and (step := self._crawl(t)) is not None:
-            self.failures[0] = Failure(t, self._diagnose(step))
 
-    def _crawl(self, t: float) -> float | None:
-        """The mean of the recent steps, if they are too short to go on with."""
-        m = self.m
-        if m.fixed or self._max_steps is not None or m.attempts % _PACE_WINDOW:
-            return None
-        (before, landings), self._last_check = self._last_check, (t, m.stop)
-        step = (t - before) / _PACE_WINDOW
-        # Steps that max_step or the user's data keep short are no sign of trouble.
-        if 4 * step > m.max_step or m.stop - landings > _PACE_WINDOW // 100:
-            return None
-        crowded = min(self._unit, m.t1 - t) > _MOST_STEPS_IN_A_DELAY * step
-        return step if crowded or m.t1 - t > _MOST_STEPS_AHEAD * step else None
-
-    def _diagnose(self, step: float) -> str:
-        m, witness = self.m, Witness(self.setup)
-        if m.count == m.capacity:
-            self._make_room()
-        m.has_first, counted = False, m.evaluations.copy()
-        replay = free.Trial(m, witness.model)
-        with np.errstate(all="ignore"):
-            replay.take(min(m.knots[m.count] + max(step, m.slack), m.t1))
-            m.evaluations = counted
-            cause = witness.cause(m.rows[m.count, 0], replay.unsolved)
-            if cause or m.fixed:
-                return cause or (_UNSETTLED if m.unsettled else NOT_FINITE)
-            kind = "stiff" if witness.stiffness() * step > 1 else "rough"
-        recent = abs(m.rows[max(m.count - 2000, 0) : m.count + 1, 0])
-        if recent[-1].max() > 1e6 * recent[: len(recent) // 10 + 1].max() > 0:
-            kind = "blow-up"
-        return f"the steps have shrunk to {step:.2g} after {m.attempts} attempts: {_ADVICE[kind]}"
+def _resized(array: np.ndarray, length: int) -> np.ndarray:
+    result = np.empty((length, *array.shape[1:]))
+    result[: len(array)] = array
+    return result

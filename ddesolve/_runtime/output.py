@@ -1,93 +1,85 @@
-"""Turns a run's steps into the output that was asked for."""
+"""Turns a finished run into the result that was asked for."""
 
 import attrs
 import numpy as np
 
-from .._base.layout import Layout
-from .._dense.pieces import Pieces
-from .._dense.trajectory import Bundle, Driver
+from .._dense.trajectory import Bundle, Driver, add_driver
 from .._prepare.schedule import shortest
-from ..ensemble import Ensemble
-from .run import Run
+from ..ensemble import Ensemble, guarded
+from ..solution import REACHED_THE_END, DDESolution
+from .events import Events
+from .run import Run, unpacked
 
 
-class Output:
-    """The states at `times`, filled in as the steps pass them; or else at the run's nodes."""
-
-    def __init__(self, run: Run, times: np.ndarray | None) -> None:
-        self._run, self._times, self._layout = run, times, run.setup.equation.layout
-        self._values, self._done = self._missing(0 if times is None else len(times)), 0
-
-    def take(self, chunk: Pieces) -> None:
-        if self._times is None:
-            return
-        first, last = self._done, int(self._times.searchsorted(chunk.knots[-1], "right"))
-        if last > first:
-            pieces, self._done = _unpacked(chunk, self._layout), last
-            self._values[first:last] = pieces.sample(self._times[first:last])
-
-    def bundle(self) -> Bundle:
-        """The dense output so far."""
-        run = self._run
-        pieces = _unpacked(run.everything(), self._layout)
-        return Bundle(pieces, run.constants, run.noise, run.jumps, run.earliest)
-
-    def ensemble(self, dense: bool, stop: float | None, all_nodes: bool) -> Ensemble:
-        """With `all_nodes`, a run that failed early still has output at every node of its grid."""
-        run, setup = self._run, self._run.setup
-        bundle = self._final_bundle(stop) if dense else None
-        t, values = (
-            self._at_nodes(bundle, all_nodes)
-            if self._times is None
-            else (self._times, self._values)
-        )
-        values = self._with_driver(t, values)
-        for lane, failure in run.failures.items():
-            values[t > failure.time, ..., lane] = np.nan
-        return Ensemble(
-            t=t,
-            y=values.reshape(len(t), self._layout.size, len(run.paths)).T,
-            paths=run.paths,
-            nfev=run.evaluations,
-            engine=setup.engine.name,
-            method=repr(setup.method),
-            key=setup.key,
-            failures={run.paths[lane]: failure for lane, failure in run.failures.items()},
-            tau=np.full(len(run.paths), shortest(run.plan.delays) or np.nan),
-            swept=setup.equation.swept_values(run.paths),
-            shared=setup.shared,
-            bundles=None if bundle is None else [bundle],
-        )
-
-    def _final_bundle(self, stop: float | None) -> Bundle:
-        bundle = self.bundle()
-        pieces = bundle.pieces if stop is None else bundle.pieces.until(stop)
-        if self._run.plan.lags is None:  # let go of the free loop's spare room
-            pieces = Pieces(pieces.knots.copy(), pieces.rows.copy())
-        return attrs.evolve(bundle, pieces=pieces)
-
-    def _at_nodes(self, bundle: Bundle | None, all_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
-        assert bundle is not None
-        grid, t, values = self._run.plan.grid, bundle.pieces.knots, bundle.pieces.rows[:, 0]
-        if not all_nodes or grid is None or len(t) > grid.steps:
-            return t, values
-        missing = self._missing(grid.steps + 1 - len(t))
-        return grid.nodes(0, grid.steps), np.concatenate([values, missing])
-
-    def _missing(self, count: int) -> np.ndarray:
-        return np.full(
-            (count, *self._layout.shape, len(self._run.paths)), np.nan, self._layout.dtype
-        )
-
-    def _with_driver(self, t: np.ndarray, values: np.ndarray) -> np.ndarray:
-        noise, driver = self._run.noise, self._run.setup.equation.driver
-        if noise is not None:
-            return values + noise.sample(t)
-        return values + driver.sample(t)[..., None] if isinstance(driver, Driver) else values
+def solution(run: Run, events: Events | None) -> DDESolution:
+    """The result of a run of one path."""
+    job, failure = run.job, run.failures.get(0)
+    status, message, end = 0, REACHED_THE_END, np.inf
+    if failure is not None:
+        status, message, end = -1, str(failure), failure.time
+    bundles = run.bundles() if job.keeps_steps else None
+    if bundles is not None and events is not None and events.stop is not None:
+        status, end = 1, events.stop
+        message = f"An event stopped the solve at t = {end:.10g}."
+        bundles = [attrs.evolve(bundles[0], pieces=bundles[0].pieces.until(end))]
+    t, values = _output(run, bundles)
+    count = len(t) if status == 0 else t.searchsorted(end, "right")
+    t, y = t[:count], values[:count].reshape(count, job.equation.layout.size).T
+    result = DDESolution(
+        t=t.copy() if bundles is None else guarded(t),
+        y=y if bundles is None else guarded(y),
+        status=status,
+        message=message,
+        nfev=int(run.terms.evaluations[0]),
+        tau=shortest(run.delays[0]),
+        engine=job.engine,
+        method=repr(job.method),
+        key=job.key,
+        trajectory=None if bundles is None else bundles[0].trajectory(0, job.shared, end),
+    )
+    if events is None:
+        return result
+    times = [np.array([t for t in roots if t <= end]) for roots in events.roots]
+    return attrs.evolve(result, t_events=times, y_events=[result(t).T for t in times])
 
 
-def _unpacked(pieces: Pieces, layout: Layout) -> Pieces:
-    if not layout.is_complex:
-        return pieces
-    with np.errstate(all="ignore"):
-        return Pieces(pieces.knots, layout.unpack(np.moveaxis(pieces.rows, 2, 0)))
+def ensemble(run: Run) -> Ensemble:
+    """The result of a run of many paths. A path that failed is NaN from there on."""
+    job, grid = run.job, run.schedule.grid
+    bundles = run.bundles() if job.keeps_steps else None
+    t, values = _output(run, bundles)
+    if job.times is None and grid is not None and len(t) <= grid.steps:  # all paths failed early
+        missing = np.full((grid.steps + 1 - len(t), *values.shape[1:]), np.nan)
+        t, values = grid.nodes(0, grid.steps), np.concatenate([values, missing])
+    for path, failure in run.failures.items():
+        values[t > failure.time, ..., path] = np.nan
+    delays = np.where(run.delays > 0, run.delays, np.nan)[: len(run.paths)]
+    return Ensemble(
+        t=t,
+        y=values.reshape(len(t), job.equation.layout.size, len(run.paths)).T,
+        paths=run.paths,
+        nfev=run.by_path(run.terms.evaluations)[0].astype(int),
+        engine=job.engine,
+        method=repr(job.method),
+        key=job.key,
+        failures={run.paths[path]: failure for path, failure in run.failures.items()},
+        tau=np.fmin.reduce(delays, axis=1),
+        swept=job.equation.swept_values(run.paths),
+        shared=job.shared,
+        bundles=bundles,
+    )
+
+
+def _output(run: Run, bundles: list[Bundle] | None) -> tuple[np.ndarray, np.ndarray]:
+    """The output times, and the states there, with the paths along the last axis."""
+    equation, t = run.job.equation, run.job.times
+    if t is None:
+        assert bundles is not None
+        t, values = bundles[0].pieces.knots, bundles[0].pieces.rows[:, 0]
+    else:
+        values = run.by_path(run.sampler.values)
+        values = unpacked(values, 1) if equation.layout.is_complex else values
+    increment = None if run.noise is None else run.noise.sample
+    if isinstance(driver := equation.driver, Driver):
+        increment = lambda times: driver.sample(times)[..., None]
+    return t, add_driver(values, t, increment)

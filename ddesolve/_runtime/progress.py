@@ -5,9 +5,12 @@ import threading
 import time
 import warnings
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._base import checks
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PATIENCE = 1.0  # seconds
 
@@ -15,14 +18,15 @@ _PATIENCE = 1.0  # seconds
 class Progress:
     """Counts finished work, from any thread. `wanted` is True, False, or None to decide."""
 
-    def __init__(self, total: float, wanted: Any, label: str) -> None:
+    def __init__(self, total: float, wanted: object, label: str) -> None:
         if wanted not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, got {checks.show(wanted)}")
         self._total, self._label = total, label
         self._done, self._lock = 0.0, threading.Lock()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         shown = _is_watched() if wanted is None else wanted
-        self._tqdm: Any = _tqdm() if shown else None
+        if shown:
+            _tqdm()  # importing it later, on a worker's thread, would stall the work
         self._due = time.monotonic() + (0.0 if wanted else _PATIENCE) if shown else None
 
     def __call__(self, amount: float) -> None:
@@ -35,7 +39,7 @@ class Progress:
                 self._bar.update(amount)
             elif time.monotonic() >= self._due:
                 form = "{l_bar}{bar}| {elapsed}<{remaining}"
-                self._bar = self._tqdm(
+                self._bar = _tqdm()(
                     desc=self._label, total=self._total, initial=self._done, bar_format=form
                 )
 
@@ -48,7 +52,7 @@ class Progress:
 
 
 @cache
-def _tqdm() -> Any:
+def _tqdm() -> type["tqdm"]:
     with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
         from tqdm.auto import tqdm
     return tqdm

@@ -1,151 +1,174 @@
-"""What the two loops share: their paths' inputs in memory, and the interface to their callers."""
+"""What the runs of the two loops share: their paths' inputs, and how they are driven."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Callable, Iterator
 
-import attrs
 import numpy as np
 
 from .._base import random
-from .._base.random import RandomKey
+from .._base.state import State
 from .._dense.pieces import Pieces
-from .._dense.trajectory import Driver, Shared, Trajectory
-from .._loops.model import Engine
-from .._prepare.equation import Equation
-from .._prepare.schedule import Adaptive, Fixed, Plan
+from .._dense.trajectory import Bundle
+from .._loops.model import Terms
+from .._loops.past import Past
+from .._loops.sampling import Observer, Sampler
+from .._prepare.job import Job
+from .._prepare.schedule import Schedule
 from ..ensemble import Failure
-from ..methods import Method
-from ..paths import _Process
+from ..paths import Wiener, _Process
 
 _CACHE_LINE = 64
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array of 8-byte numbers, of which no vector straddles two cache lines."""
-    size = math.prod(shape)
-    memory = np.empty(size + _CACHE_LINE // 8, dtype)
-    start = -memory.ctypes.data % _CACHE_LINE // 8
-    return memory[start : start + size].reshape(shape)
-
-
-@attrs.frozen(eq=False)
-class Setup:
-    """What is the same for all paths of a solve."""
-
-    equation: Equation
-    method: Method
-    steps: Fixed | Adaptive
-    key: RandomKey
-    engine: Engine
-
-    @property
-    def shared(self) -> Shared:
-        equation = self.equation
-        history = equation.history if callable(equation.history) else None
-        driver = equation.driver if isinstance(equation.driver, Driver) else None
-        return Shared(equation.layout, history, driver)
-
-    @property
-    def stream(self) -> RandomKey:
-        """The key from which the paths' seeds follow."""
-        is_continued = isinstance(self.equation.history, Trajectory)
-        return random.restarted(self.key, self.equation.t0) if is_continued else self.key
+_NO_TIMES, _NO_SEEDS = np.empty(0), np.zeros(1, np.uint64)
 
 
 class Run(ABC):
-    """Solves `paths`, and keeps all their steps or only what the delays can still reach.
+    """One loop with its memory, which solves the consecutive `paths` of a job.
 
-    With one of `lanes`, the arrays in memory have no axis for them. Spare lanes repeat a path.
+    With more than one of `lanes`, the paths run side by side, and spare lanes repeat the last
+    path. Otherwise they run one after another.
     """
 
-    def __init__(self, setup: Setup, plan: Plan, paths: range, lanes: int, keep: bool) -> None:
-        self.setup, self.plan, self.paths, self.keep = setup, plan, paths, keep
+    def __init__(self, job: Job, schedule: Schedule, paths: range, lanes: int, capacity: int):
+        self.job, self.schedule, self.paths, self.lanes = job, schedule, paths, lanes
         #: By position in `paths`.
         self.failures: dict[int, Failure] = {}
-        self.constants: np.ndarray | None = None
         self.noise: Pieces | None = None
-        self._lanes = lanes
-        self._lane_fields: list[str] = []
-        self._indices = np.minimum(np.arange(lanes) + paths.start, paths[-1])
-        self.m = SimpleNamespace(t0=setup.equation.t0, delays=plan.delays)
-        self._add_inputs()
+        self._indices = np.arange(paths.start, paths.stop)
+        if lanes > 1:
+            self._indices = np.minimum(np.arange(lanes) + paths.start, paths[-1])
+        self.delays = job.equation.constant_delays(self._indices)
+        self.terms = self._make_terms()
+        shape = job.equation.layout.packed_shape
+        self.past = Past(
+            terms=self.terms,
+            knots=np.empty(capacity + 1),
+            rows=self._empty(capacity + 1, job.degree, *shape),
+            cursors=np.zeros(len(schedule.delays), dtype=int),
+        )
+        times = _NO_TIMES if job.times is None else job.times
+        self.sampler = Sampler(
+            past=self.past,
+            times=np.concatenate([times, [math.inf]]),
+            time_count=len(times),
+            values=self._empty(len(times) * (1 if lanes > 1 else len(paths)), *shape),
+        )
+        self.sampler.values.fill(math.nan)
 
     @abstractmethod
-    def chunks(self, eager: bool) -> Iterator[Pieces]:
-        """Step, and yield the packed pieces as they come. If `eager`, come back early and often.
+    def chunks(self, eager: bool) -> Iterator[np.ndarray]:
+        """Step, and yield the new nodes now and then. If `eager`, come back early and often.
 
         A failure is looked into after its chunk was yielded, since an event may end the run first.
         """
 
     @abstractmethod
-    def everything(self) -> Pieces:
-        """All packed pieces so far, if they are kept."""
+    def bundles(self) -> list[Bundle]:
+        """The dense output of the paths, if the job keeps their steps."""
 
     @property
-    def valid_until(self) -> float:
-        """The time beyond which even finite steps are void."""
-        return math.inf
+    def progress(self) -> float:
+        """How many paths' worth of work is done."""
+        t0, t1 = self.schedule.span
+        share = (self.past.knots[self.past.count] - t0) / (t1 - t0)
+        return share * len(self.paths) if self.lanes > 1 else self.terms.path + share
 
-    @property
-    def jumps(self) -> np.ndarray:
-        return self.plan.jumps
+    def by_path(self, array: np.ndarray) -> np.ndarray:
+        """A per-path array of the loop, with the paths along the last axis instead."""
+        if self.lanes > 1:
+            return array[..., : len(self.paths)]
+        count = len(self.paths)
+        stacked = array.reshape(count, len(array) // count, *array.shape[1:])
+        return stacked.transpose(*range(1, stacked.ndim), 0)
 
-    @property
-    def earliest(self) -> float:
-        """How far back the history was read."""
-        return self.setup.equation.t0 - float(self.plan.delays.max())
+    def observe(self, times: np.ndarray) -> np.ndarray:
+        """The packed state and delayed states at `times`, of shape (len(times), 1 + k, ...)."""
+        past, shape = self.past, self.job.equation.layout.packed_shape
+        values = np.empty((len(times), 1 + len(past.cursors), *shape))
+        observer = Observer(past=past, times=times, time_count=len(times), values=values)
+        self._bind(observer)()
+        return values
 
-    @property
-    def evaluations(self) -> np.ndarray:
-        return self._with_lanes(self.m.evaluations)[0].astype(int)
+    def _bind(self, state: State) -> Callable[[], None]:
+        """The function that runs a loop, in the job's engine."""
+        if self.job.recording is None:
+            return np.errstate(all="ignore")(state.run)  # type: ignore[attr-defined]
+        is_aligned = self.schedule.lags is not None
+        return self.job.recording.bind(state, lanes=self.lanes > 1, is_aligned=is_aligned)
 
-    def _add(self, name: str, array: np.ndarray) -> None:
-        """Put an array with a last axis of lanes into memory."""
-        if self._lanes == 1:
-            setattr(self.m, name, np.ascontiguousarray(array[..., 0]))
-            return
-        if not array.flags.c_contiguous or array.ctypes.data % _CACHE_LINE:
-            array, values = _aligned(array.shape, array.dtype), array
-            array[...] = values
-        setattr(self.m, name, array)
-        self._lane_fields.append(name)
-
-    def _with_lanes(self, array: np.ndarray) -> np.ndarray:
-        return array[..., : len(self.paths)] if self._lanes > 1 else array[..., None]
-
-    def _add_rows(self, capacity: int) -> None:
-        equation = self.setup.equation
-        shape = (capacity + 1, self.setup.engine.degree, *equation.layout.packed_shape, self._lanes)
-        rows = _aligned(shape, float) if self._lanes > 1 else np.empty(shape)
-        rows[0, 0] = equation.layout.pack(equation.start(self._indices))
-        self._add("rows", rows)
-
-    def _add_inputs(self) -> None:
-        equation, indices = self.setup.equation, self._indices
-        history = equation.history
-        constants = equation.states(
-            np.zeros(equation.layout.shape) if callable(history) else history, indices
+    def _bundle(self, paths: slice, pieces: Pieces, jumps: np.ndarray, earliest: float) -> Bundle:
+        """The dense output of some of the paths, from packed pieces with an axis for them."""
+        equation, noise = self.job.equation, self.noise
+        if equation.layout.is_complex:
+            pieces = Pieces(pieces.knots, unpacked(pieces.rows, 2))
+        constants = None
+        if not callable(equation.history):
+            constants = equation.states(equation.history, self._indices[paths]).T
+        noise = noise and Pieces(noise.knots, noise.rows[..., paths], noise.step)
+        return Bundle(
+            pieces, constants, noise, jumps, earliest, isinstance(equation.driver, Wiener)
         )
-        self.constants = None if callable(history) else constants[..., : len(self.paths)]
-        self._add("constant", equation.layout.pack(constants)[None])
-        self._add("evaluations", np.zeros((1, self._lanes)))
-        if self.setup.engine.model.fallible:
-            self._add("faults", np.zeros((1, self._lanes)))
-        if self.setup.method.draws:
-            self._add("seeds", random.step_seeds(self.setup.stream, indices)[None])
-        for i, values in enumerate(equation.swept_arguments(indices)):
-            self._add(f"swept{i}", values[None])
-        if isinstance(equation.driver, _Process) and self.plan.noise_knots is not None:
-            self._add_noise(equation.driver, self.plan.noise_knots)
 
-    def _add_noise(self, process: _Process, knots: np.ndarray) -> None:
-        layout, count = self.setup.equation.layout, len(knots) - 1
+    def _empty(self, *shape: int) -> np.ndarray:
+        """An array with lanes if the run has any. No vector of it straddles two cache lines."""
+        if self.lanes == 1:
+            return np.empty(shape)
+        size = math.prod(shape) * self.lanes
+        memory = np.empty(size + _CACHE_LINE // 8)
+        start = -memory.ctypes.data % _CACHE_LINE // 8
+        return memory[start : start + size].reshape(*shape, self.lanes)
+
+    def _per_path(self, array: np.ndarray) -> np.ndarray:
+        """An array whose first axis runs over the paths, as the loop takes it."""
+        if self.lanes == 1:
+            return array
+        result = self._empty(1, *array.shape[1:]).view(array.dtype)
+        result[0] = array.transpose(*range(1, array.ndim), 0)
+        return result
+
+    def _make_terms(self) -> Terms:
+        job, equation, indices = self.job, self.job.equation, self._indices
+        first_states = self._per_path(equation.packed_states(equation.first_state, indices))
+        histories = first_states
+        if not callable(equation.history) and equation.y0 is not None:
+            histories = self._per_path(equation.packed_states(equation.history, indices))
+        seeds = _NO_SEEDS.repeat(len(indices))
+        if job.method.draws:
+            seeds = random.step_seeds(job.stream, indices)
+        noise, noise_step, noise_pieces = self._draw_noise(first_states)
+        return Terms(
+            model=job.model,
+            data={} if job.recording is None else job.recording.data,
+            t0=equation.t0,
+            first_states=first_states,
+            constant_histories=histories,
+            constant_delays=self.delays,
+            swept=self._per_path(equation.swept_arguments(indices)),
+            seeds=self._per_path(seeds),
+            noise=noise,
+            noise_step=noise_step,
+            noise_pieces=noise_pieces,
+            evaluations=self._per_path(np.zeros(len(indices))),
+            faults=self._per_path(np.zeros(len(indices))),
+        )
+
+    def _draw_noise(self, unused: np.ndarray) -> tuple[np.ndarray, float, int]:
+        """The rows of the random driver, the length of its pieces, and their number."""
+        equation, knots = self.job.equation, self.schedule.noise_knots
+        if not isinstance(equation.driver, _Process) or knots is None:
+            return unused, 0.0, 0
+        layout, count = equation.layout, len(knots) - 1
         step = float(knots[-1] - knots[0]) / count
-        seeds = random.driver_seeds(self.setup.stream, self._indices)
-        rows = process._draw(seeds, count, layout.shape, step)[:, None]
+        seeds = random.driver_seeds(self.job.stream, self._indices)
+        rows = equation.driver._draw(seeds, count, layout.shape, step)[:, None]
         self.noise = Pieces(knots, rows[..., : len(self.paths)], step)
-        self._add("noise", np.stack([rows.real, rows.imag], axis=2) if layout.is_complex else rows)
-        self.m.noise_step, self.m.noise_count = step, float(count)
+        rows = np.stack([rows.real, rows.imag], axis=2) if layout.is_complex else rows
+        if self.lanes == 1:
+            rows = np.moveaxis(rows, -1, 0).reshape(-1, *rows.shape[1:-1])
+        return np.ascontiguousarray(rows), step, count
+
+
+@np.errstate(all="ignore")
+def unpacked(packed: np.ndarray, axis: int) -> np.ndarray:
+    """Complex numbers from their two parts along `axis`."""
+    return packed.take(0, axis) + 1j * packed.take(1, axis)

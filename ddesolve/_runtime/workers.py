@@ -8,21 +8,49 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from .._base import checks
-from .job import Monitor
+from .._base.copying import Copier, frozen_copy
+from .._prepare.job import Job
+from ..ensemble import Ensemble
+from .solving import Monitor, solve_block, unwatched
 
 if TYPE_CHECKING:
     from loky import ProcessPoolExecutor
 
-#: Solves a block, and reports its progress to a monitor.
-Task: TypeAlias = Callable[[range, Monitor], Any]
+Result = TypeVar("Result")
 
 _BLOCKS_IN_FLIGHT = 64  # for an executor that does not tell its size
 _IDLE_SECONDS = 10  # after which a worker process ends
 #: Pools for reuse, by process and size. A forked child must not use its parent's pools.
 _idle_pools: dict[tuple[int, int], "ProcessPoolExecutor"] = {}
+
+
+class Task(NamedTuple, Generic[Result]):
+    """Solves a block of a job's paths, and applies `function` to it."""
+
+    job: Job
+    function: Callable[[Ensemble], Result]
+
+    def __call__(self, paths: range, monitor: Monitor) -> Result:
+        return self.function(solve_block(self.job, paths, monitor))
+
+    def frozen(self) -> "Task[Result]":
+        return Task(frozen_copy(self.job), frozen_copy(self.function, classes=False))
+
+
+def check_shareable(job: Job) -> None:
+    """Each worker would get a copy of a generator in `fun`, and so repeat the others' paths."""
+    if job.recording is not None:
+        return
+    copier = Copier()
+    copier.copy_all((job.equation, job.method.advance))
+    if copier.draws_random_numbers:
+        raise ValueError(
+            "workers must be 1, because the problem or the method draws its own random "
+            "numbers; use a RoughDDE with a random driver, or a method's step.u"
+        )
 
 
 def read_workers(workers: Any) -> int | Executor:
@@ -46,14 +74,15 @@ def read_workers(workers: Any) -> int | Executor:
 
 
 def spread(
-    task: Task, paths: range, size: int, workers: int | Executor, monitor: Monitor, threads: bool
-) -> Iterator[Any]:
-    """The results of `task` for each block of `size` paths. `threads` says that they will gain."""
+    task: Task[Result], paths: range, size: int, workers: int | Executor, monitor: Monitor
+) -> Iterator[Result]:
+    """The results of `task` for each block of `size` paths."""
     blocks = (paths[i : i + size] for i in range(0, len(paths), size))
     if workers == 1 or (isinstance(workers, int) and len(paths) <= size):
         yield from (task(block, monitor) for block in blocks)
         return
     pending: deque[Future] = deque()
+    threads = task.job.recording is not None  # machine code does not hold Python's lock
     with _executor(workers, threads) as executor, _submitter(executor, task, monitor) as submit:
         try:
             for block in blocks:
@@ -67,7 +96,7 @@ def spread(
                 future.cancel()
 
 
-def _first_result(pending: deque[Future]) -> Any:
+def _first_result(pending: deque[Future[Result]]) -> Result:
     while True:
         with suppress(TimeoutError):  # on some systems only a timed wait lets Ctrl-C through
             pending[0].exception(timeout=0.2)
@@ -75,7 +104,7 @@ def _first_result(pending: deque[Future]) -> Any:
     return pending.popleft().result()
 
 
-def _blocks_in_flight(executor: Any) -> int:
+def _blocks_in_flight(executor: Executor) -> int:
     return 2 * getattr(executor, "_max_workers", _BLOCKS_IN_FLIGHT // 2)
 
 
@@ -139,7 +168,7 @@ def _submitter(
         monitor(amount)
 
     try:
-        yield lambda block: executor.submit(task, block, watch)
+        yield lambda block: executor.submit(task.__call__, block, watch)
     finally:
         stopped.set()
 
@@ -150,7 +179,8 @@ def _remote_submitter(
     import cloudpickle
 
     try:
-        payload = cloudpickle.dumps(task)
+        # An importable function would travel by name, and find its globals at their defaults.
+        payload = cloudpickle.dumps(task.frozen())
     except Exception as error:
         raise TypeError(
             f"the problem cannot be sent to other processes ({error}); remove that object from "
@@ -165,5 +195,5 @@ def _remote_submitter(
     return submit
 
 
-def _run_payload(payload: bytes, start: int, stop: int) -> Any:
-    return pickle.loads(payload)(range(start, stop), lambda _: None)
+def _run_payload(payload: bytes, start: int, stop: int) -> object:
+    return pickle.loads(payload)(range(start, stop), unwatched)

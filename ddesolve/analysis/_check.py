@@ -1,15 +1,17 @@
 """A check that a method's author can call from their own tests."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import DDE, Method, solve_dde, solve_ensemble
-from ..methods._names import read_method
-from ._errors import measure_error
+from .._base.random import RandomSource
+from ..methods._names import MethodLike, read_method
+from ._errors import Reference, measure_error
 from ._study import convergence_study
 
 _TOLERANCE = 0.25  # of an order
@@ -43,11 +45,11 @@ class MethodReport:
 
 
 def check_method(
-    method: Method | type[Method] | str,
+    method: MethodLike,
     order: float | None = None,
     *,
     rough_order: float | None = None,
-    rng: Any = 0,
+    rng: RandomSource = 0,
 ) -> MethodReport:
     """Measure a method's orders, compare the engines on it, and fail if it falls short.
 
@@ -95,14 +97,15 @@ def check_method(
     return report
 
 
-def _manufactured(roughness: float) -> tuple[DDE, Callable[[Any], Any]]:
-    def exact(t: Any) -> list[Any]:
-        return [np.sin(t) + roughness * np.sin(_FREQUENCY * t) / _FREQUENCY, np.cos(2 * t)]
+def _manufactured(roughness: float) -> tuple[DDE, Reference]:
+    def exact(t: float) -> np.ndarray:
+        ripple = roughness * np.sin(_FREQUENCY * t) / _FREQUENCY
+        return np.array([np.sin(t) + ripple, np.cos(2 * t)])
 
-    def coupling(t: Any, x: Any, z: Any) -> list[Any]:
+    def coupling(t: float, x: np.ndarray, z: np.ndarray) -> list[float]:
         return [x[1] * z[1] - np.sin(x[0] + t), np.cos(x[1] * z[0]) - 2 * z[0] - x[0]]
 
-    def fun(t: Any, x: Any, z: Any) -> list[Any]:
+    def fun(t: float, x: np.ndarray, z: np.ndarray) -> list[float]:
         slope = np.cos(t) + roughness * np.cos(_FREQUENCY * t), -2 * np.sin(2 * t)
         here, there = coupling(t, x, z), coupling(t, exact(t), exact(t - 1))
         # A strong coupling makes the leading error term show above round-off, even at order 5.
@@ -111,7 +114,9 @@ def _manufactured(roughness: float) -> tuple[DDE, Callable[[Any], Any]]:
     return DDE(fun, exact, 1, (0, 3)), exact
 
 
-def _order(method: Method, ladder: Any, roughness: float, between: int, rng: Any) -> float:
+def _order(
+    method: Method, ladder: ArrayLike, roughness: float, between: int, rng: RandomSource
+) -> float:
     """From the finest steps whose errors lie well above round-off; NaN if paths fail there."""
     problem, exact = _manufactured(roughness)
     study = convergence_study(
@@ -125,13 +130,13 @@ def _order(method: Method, ladder: Any, roughness: float, between: int, rng: Any
     return -float(np.polyfit(np.log(study.N[levels]), np.log(study.overall_errors[levels]), 1)[0])
 
 
-def _engine_difference(method: Method, rng: Any) -> float | None:
+def _engine_difference(method: Method, rng: RandomSource) -> float | None:
     problem = _manufactured(0.0)[0]
-    options: dict[str, Any] = {"N": 16, "paths": 3, "t_eval": np.linspace(0, 3, 50)}
-    fast = solve_ensemble(problem, method, rng=rng, **options)
+    solve = partial(solve_ensemble, problem, method, 16, paths=3, t_eval=np.linspace(0, 3, 50))
+    fast = solve(rng)
     if fast.engine != "compiled":
         return None
-    slow = solve_ensemble(problem, method, rng=fast.key, engine="python", **options)
+    slow = solve(fast.key, engine="python")
     return float(abs(fast.y - slow.y).max())
 
 
@@ -154,7 +159,7 @@ def _faults(report: MethodReport, order: float, rough_order: float | None) -> It
         yield f"the engines differ by {report.engine_difference:.1e}"
 
 
-def _adaptive_faults(method: Method, rng: Any) -> Iterator[str]:
+def _adaptive_faults(method: Method, rng: RandomSource) -> Iterator[str]:
     if method.error_order is None:
         return
     problem, exact = _manufactured(0.0)

@@ -4,14 +4,19 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.times import resolution_near
 from ..ensemble import Ensemble
 from ..solution import Solution, count_segments
+
+#: A solution as a function of time, which need not accept arrays of times.
+Reference: TypeAlias = Callable[..., ArrayLike]
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -85,11 +90,11 @@ def scatter(influences: np.ndarray) -> np.ndarray:
     return np.sqrt((influences**2).sum(axis=0) / max(paths * (paths - 1), 1))
 
 
-def read_exponent(p: Any) -> float:
-    p = checks.number("p", p)
-    if not 1 <= p < math.inf:
+def read_exponent(p: object) -> float:
+    exponent = checks.number("p", p)
+    if not 1 <= exponent < math.inf:
         raise ValueError(f"p must be at least 1 and finite, got {p}; by_path has the largest error")
-    return p
+    return exponent
 
 
 def with_between(nodes: np.ndarray, between: int) -> np.ndarray:
@@ -100,7 +105,7 @@ def with_between(nodes: np.ndarray, between: int) -> np.ndarray:
 
 def segment_slices(t: np.ndarray, start: float, tau: float | None) -> list[slice]:
     """The part of `t` in each segment. A node between two segments belongs to both."""
-    slack = checks.rounding(start, t[-1])
+    slack = resolution_near(start, t[-1])
     count = 1 if tau is None else count_segments(start, t[-1], tau)
     edges = np.append(start + np.arange(count) * (tau or 0.0), t[-1])
     firsts, lasts = t.searchsorted(edges[:-1] - slack), t.searchsorted(edges[1:] + slack, "right")
@@ -115,7 +120,7 @@ def largest_errors(difference: np.ndarray, segments: list[slice]) -> np.ndarray:
     return np.where(np.isfinite(largest).all(axis=1, keepdims=True), largest, np.nan)
 
 
-def reference_values(reference: Callable[[Any], Any], t: np.ndarray, size: int) -> np.ndarray:
+def reference_values(reference: Reference, t: np.ndarray, size: int) -> np.ndarray:
     """The reference at `t`, of shape (size, n), whether or not it accepts arrays."""
     if not callable(reference):
         raise TypeError(
@@ -141,7 +146,7 @@ def reference_values(reference: Callable[[Any], Any], t: np.ndarray, size: int) 
 
 
 def measure_error(
-    result: Solution | Ensemble, reference: Callable[[Any], Any], *, p: float = 2, between: int = 0
+    result: Solution | Ensemble, reference: Reference, *, p: float = 2, between: int = 0
 ) -> Errors:
     """The errors of a solution or an ensemble against a reference, by segment and by path.
 

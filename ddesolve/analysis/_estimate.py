@@ -2,13 +2,16 @@
 
 import warnings
 from concurrent.futures import Executor
-from typing import Any
 
 import attrs
 import numpy as np
 
-from .. import DDEProblem, Method
+from .. import DDEProblem
 from .._base import checks
+from .._base.random import RandomSource
+from .._prepare.options import EngineName
+from ..mesh import MeshLike
+from ..methods._names import MethodLike
 from . import _caveats
 from ._errors import Errors, largest_errors, read_exponent
 from ._experiment import make_experiment
@@ -35,15 +38,15 @@ class ErrorEstimate(Errors):
 
 def estimate_error(
     problem: DDEProblem,
-    method: Method | type[Method] | str,
+    method: MethodLike,
     N: float,
-    rng: Any = None,
+    rng: RandomSource = None,
     *,
     paths: float = 200,
     p: float = 2,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     workers: int | Executor | None = 1,
-    engine: str = "auto",
+    engine: EngineName = "auto",
     progress: bool | None = None,
 ) -> ErrorEstimate:
     """Estimate the error of a solve with `N` steps in each delay, without a known solution.
@@ -72,7 +75,9 @@ def estimate_error(
     """
     N, p = checks.count("N", N), read_exponent(p)
     experiment = make_experiment(problem, method, rng, paths, mesh, engine, wants_moments=True)
-    (level,), (tally,) = experiment.run([N], _REFINEMENT * N, workers=workers, progress=progress)
+    (level,), (tally,) = experiment.run(
+        [N], _REFINEMENT * N, {"workers": workers, "progress": progress}
+    )
     for caveat in _caveats.of_paths(np.array([N]), tally.by_path[None], p, np.array([-1.0])):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     assert tally.moments is not None

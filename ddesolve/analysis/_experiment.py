@@ -3,8 +3,9 @@
 import copy
 import time
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import attrs
 import numpy as np
@@ -19,14 +20,32 @@ from .. import (
     map_ensemble,
 )
 from .._base import checks
-from .._prepare.equation import read_problem
+from .._base.random import RandomSource
+from .._base.times import EPS
+from .._prepare.options import EngineName
+from .._prepare.reading import read_problem
 from .._prepare.schedule import shortest
+from ..mesh import MeshLike
 from ..methods._names import read_method
 from ..problem import DDEProblem
-from ._errors import largest_errors, reference_values, segment_slices, with_between
+from ._errors import Reference, largest_errors, reference_values, segment_slices, with_between
 
 #: The mean of so many fine paths has less noise than one, and SIMD lanes make it cost no more.
 REFERENCE_PATHS = 8
+
+
+class Options(TypedDict, total=False):
+    """Arguments of `map_ensemble`."""
+
+    method: Method
+    N: int
+    h: float
+    rng: RandomKey
+    mesh: MeshLike | None
+    engine: EngineName
+    t_eval: np.ndarray
+    workers: int | Executor | None
+    progress: bool | None
 
 
 class Tally(NamedTuple):
@@ -53,7 +72,7 @@ class Tally(NamedTuple):
 class Level(NamedTuple):
     """The steps of one N, and where their error is measured."""
 
-    options: dict[str, Any]
+    options: Options
     t: np.ndarray
     segments: list[slice]
     size: int
@@ -71,8 +90,8 @@ class Experiment:
     paths: int
     #: The length of a segment; None if no delay is constant, which makes the span one segment.
     tau: float | None
-    mesh: Any
-    engine: str
+    mesh: MeshLike | None
+    engine: EngineName
     between: int
     wants_moments: bool
 
@@ -83,15 +102,16 @@ class Experiment:
 
     @property
     def segments(self) -> int:
-        start, end = self.problem.t_span
+        start, end = checks.span(self.problem.t_span)
         return len(segment_slices(np.array([start, end], dtype=float), start, self.tau))
 
     def run(
-        self, Ns: Iterable[int], reference: Any, **spread: Any
+        self, Ns: Iterable[int], reference: Reference | int, spread: Options
     ) -> tuple[list[Level], list[Tally]]:
         """`spread` holds ``workers`` and ``progress``."""
         if has_random_driver(self.problem):
-            return self._on_one_driver(reference)._against_own_references(Ns, reference, spread)
+            experiment = self._on_one_driver(reference)
+            return experiment._against_own_references(Ns, cast(int, reference), spread)
         levels = [self._level(N) for N in Ns]
         t = reduce(np.union1d, [level.t for level in levels])
         if callable(reference):
@@ -100,8 +120,8 @@ class Experiment:
             exact = self._mean_of_fine_paths(reference, t, spread)
         return levels, [self._against(exact[:, t.searchsorted(x.t)], x, spread) for x in levels]
 
-    def _options(self, N: int) -> dict[str, Any]:
-        steps = {"h": self.period / N} if self.tau is None else {"N": N}
+    def _options(self, N: int) -> Options:
+        steps: Options = {"h": self.period / N} if self.tau is None else {"N": N}
         return steps | {
             "method": self.method,
             "rng": self.key,
@@ -109,50 +129,51 @@ class Experiment:
             "engine": self.engine,
         }
 
-    def _blocks(self, paths: range, options: dict[str, Any]) -> Iterable[Ensemble]:
-        return map_ensemble(
-            lambda block: block, self.problem, paths=paths, progress=False, **options
-        )
+    def _blocks(self, paths: range, options: Options) -> Iterable[Ensemble]:
+        quiet = options | {"progress": False}
+        return map_ensemble(lambda block: block, self.problem, paths=paths, **quiet)
 
     def _level(self, N: int) -> Level:
         options = self._options(N)
         (probe,) = self._blocks(range(1), options)
         t = with_between(probe.t, self.between)
-        options |= {"t_eval": t} if self.between else {}
+        if self.between:
+            options["t_eval"] = t
         return Level(options, t, segment_slices(t, t[0], self.tau), probe.y.shape[1])
 
-    def _mean_of_fine_paths(self, N: int, t: np.ndarray, spread: dict[str, Any]) -> np.ndarray:
+    def _mean_of_fine_paths(self, N: int, t: np.ndarray, spread: Options) -> np.ndarray:
         count = REFERENCE_PATHS if self.method.draws else 1
         paths = range(self.paths, self.paths + count)  # independent of those that are measured
-        options = self._options(N) | spread
-        blocks = map_ensemble(_checked_sum, self.problem, paths=paths, t_eval=t, **options)
+        options = self._options(N) | spread | {"t_eval": t}
+        blocks = map_ensemble(_checked_sum, self.problem, paths=paths, **options)
         return sum(blocks, np.zeros(1)) / count
 
-    def _against(self, exact: np.ndarray, level: Level, spread: dict[str, Any]) -> Tally:
+    def _against(self, exact: np.ndarray, level: Level, spread: Options) -> Tally:
         measure = partial(_tally, exact=exact, segments=level.segments, moments=self.wants_moments)
         start = time.perf_counter()
-        blocks = map_ensemble(measure, self.problem, paths=self.paths, **level.options, **spread)
+        blocks = map_ensemble(measure, self.problem, paths=self.paths, **level.options | spread)
         return reduce(Tally.plus, blocks)._replace(seconds=time.perf_counter() - start)
 
-    def _on_one_driver(self, reference: Any) -> "Experiment":
+    def _on_one_driver(self, reference: Reference | int) -> "Experiment":
         """With its step fixed, a path's driver is the same at every N."""
         if callable(reference):
             raise ValueError(
                 "with a random driver each path has its own solution, so reference must be a "
                 "finer N; to use a function or a Solution, fix the driver with its sample method"
             )
-        problem: Any = copy.copy(self.problem)
-        driver = attrs.evolve(problem.driver, dt=problem.driver.dt or self.period / reference)
+        problem = copy.copy(cast(RoughDDE, self.problem))
+        process = cast(Wiener, problem.driver)
+        driver = attrs.evolve(process, dt=process.dt or self.period / reference)
         object.__setattr__(problem, "driver", driver)  # the problem is frozen, but this is a copy
         return attrs.evolve(self, problem=problem)
 
     def _against_own_references(
-        self, Ns: Iterable[int], N: int, spread: dict[str, Any]
+        self, Ns: Iterable[int], N: int, spread: Options
     ) -> tuple[list[Level], list[Tally]]:
         levels = [self._level(coarse) for coarse in Ns]
         t, options = reduce(np.union1d, [level.t for level in levels]), self._options(N) | spread
         measure = partial(self._tally_levels, levels)
-        blocks = map_ensemble(measure, self.problem, paths=self.paths, t_eval=t, **options)
+        blocks = map_ensemble(measure, self.problem, paths=self.paths, **options | {"t_eval": t})
         return levels, reduce(lambda a, b: [*map(Tally.plus, a, b)], blocks)
 
     def _tally_levels(self, levels: list[Level], fine: Ensemble) -> list[Tally]:
@@ -178,7 +199,7 @@ class Experiment:
 def round_off(levels: list[Level], tallies: list[Tally]) -> np.ndarray:
     """For each level, the error that rounding alone may cause."""
     size = max(tally.size for tally in tallies)
-    return np.array([checks.EPS * size * (50 + len(level.t) / 10) for level in levels])
+    return np.array([EPS * size * (50 + len(level.t) / 10) for level in levels])
 
 
 def _checked_sum(block: Ensemble) -> np.ndarray:
@@ -200,8 +221,8 @@ def _tally(block: Ensemble, exact: np.ndarray, segments: list[slice], moments: b
 
 
 def make_experiment(
-    problem: Any, method: Any, rng: Any, paths: Any, mesh: Any, engine: str, between: Any = 0,
-    wants_moments: bool = False,
+    problem: DDEProblem, method: object, rng: RandomSource, paths: object, mesh: MeshLike | None,
+    engine: EngineName, between: object = 0, wants_moments: bool = False,
 ) -> Experiment:  # fmt: skip
     equation, method = read_problem(problem), read_method(method)
     if equation.sweeps:
@@ -210,7 +231,7 @@ def make_experiment(
     is_random = method.draws or has_random_driver(problem)
     if mesh is not None and not callable(mesh):
         mesh = partial(_subdivided, checks.times("mesh", mesh, strict=True))
-    tau, key = shortest(equation.constant_delays(0)), RandomKey.from_rng(rng)
+    tau, key = shortest(equation.constant_delays(np.arange(1))[0]), RandomKey.from_rng(rng)
     return Experiment(
         problem, method, key, paths if is_random else 1, tau, mesh, engine, between, wants_moments
     )

@@ -1,7 +1,7 @@
 """Log-log plots of convergence studies."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def plot_comparison(
     matplotlib.axes.Axes
     """
     field, title = _AXES[checks.choice("against", against, _AXES)]
-    named: Any = (
+    named = list(
         studies.items() if isinstance(studies, Mapping) else [(s.method, s) for s in studies]
     )
     exponents = {study.p for _, study in named}
@@ -79,7 +79,9 @@ def plot_comparison(
     return _finish(ax, title, exponents.pop())
 
 
-def _finish(ax: "Axes", xlabel: str, p: float, corner: Any = "best") -> "Axes":
+def _finish(
+    ax: "Axes", xlabel: str, p: float, corner: Literal["best", "lower right"] = "best"
+) -> "Axes":
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=f"$L^{{{p:g}}}$ error")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small", loc=corner)

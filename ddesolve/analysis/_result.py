@@ -3,7 +3,7 @@
 import textwrap
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -99,7 +99,7 @@ class ConvergenceStudy:
         archive.write(path, "convergence_study", record | derived)
 
     @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "ConvergenceStudy":
+    def _from_record(cls, record: archive.Record) -> "ConvergenceStudy":
         record |= {"caveats": tuple(record["caveats"])}
         return cls(**{field.alias: record[field.alias] for field in attrs.fields(cls)})
 

@@ -7,28 +7,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import DDEProblem, Method, Solution
+from .. import DDEProblem, Solution
 from .._base import checks
+from .._base.random import RandomSource
+from .._prepare.options import EngineName
+from ..mesh import MeshLike
+from ..methods._names import MethodLike
 from . import _caveats
-from ._errors import read_exponent
+from ._errors import Reference, read_exponent
 from ._experiment import Experiment, make_experiment, round_off
 from ._result import ConvergenceStudy
 
 
 def convergence_study(
     problem: DDEProblem,
-    method: Method | type[Method] | str,
+    method: MethodLike,
     N: ArrayLike,
     *,
-    reference: Any,
+    reference: Reference | float,
     paths: float = 1000,
     p: float = 2,
-    rng: Any = None,
-    mesh: Any = None,
+    rng: RandomSource = None,
+    mesh: MeshLike | None = None,
     between: int = 0,
     theory: ArrayLike | None = None,
     workers: int | Executor | None = 1,
-    engine: str = "auto",
+    engine: EngineName = "auto",
     progress: bool | None = None,
 ) -> ConvergenceStudy:
     """Measure a method's error at several N, and fit its order in each segment.
@@ -74,13 +78,15 @@ def convergence_study(
     array([0.8, 0.8])
     """
     Ns, p = _read_levels(N), read_exponent(p)
-    reference = reference if callable(reference) else _finer(reference, Ns)
+    checked = reference if callable(reference) else _finer(reference, Ns)
     experiment = make_experiment(problem, method, rng, paths, mesh, engine, between)
     slopes = _read_theory(theory, experiment)
-    levels, tallies = experiment.run(Ns.tolist(), reference, workers=workers, progress=progress)
+    levels, tallies = experiment.run(
+        Ns.tolist(), checked, {"workers": workers, "progress": progress}
+    )
     by_path, floor = np.array([tally.by_path for tally in tallies]), round_off(levels, tallies)
     is_exact = callable(reference) and not isinstance(reference, Solution)
-    reference_N = _steps_of(reference, experiment)
+    reference_N = _steps_of(checked, experiment)
     caveats = (
         *_caveats.of_paths(Ns, by_path, p, floor),
         *_caveats.of_fits(Ns, by_path, p, floor),
@@ -134,7 +140,7 @@ def _read_theory(theory: Any, experiment: Experiment) -> np.ndarray:
     return np.broadcast_to(slopes, segments).copy()
 
 
-def _steps_of(reference: Any, experiment: Experiment) -> float | None:
+def _steps_of(reference: Reference | int, experiment: Experiment) -> float | None:
     """The reference's N, if it comes from the method that is studied."""
     if not isinstance(reference, Solution):
         return None if callable(reference) else reference

@@ -1,14 +1,18 @@
 """The problems, with their closed forms."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks
-from ..paths import Wiener
-from ..problem import DDE, RoughDDE
+from .._base.random import RandomSource
+from ..paths import FractionalBrownian, Wiener
+from ..problem import DDE, Delays, HistoryLike, RoughDDE, Sweep
+
+Time = TypeVar("Time", float, np.ndarray)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -21,10 +25,10 @@ class ExactDDE(DDE):
         The solution at one time or at an array of times.
     """
 
-    exact: Callable[[Any], Any] = attrs.field(kw_only=True)
+    exact: Callable[[ArrayLike], np.ndarray] = attrs.field(kw_only=True)
 
 
-def singular_weight(t: Any, gamma: float, tau: float = 1.0) -> Any:
+def singular_weight(t: Time, gamma: float, tau: float = 1.0) -> Time:
     """The paper's ``k(t) = ((j + 1) tau - t)**(-1 / gamma)`` for t in [j tau, (j + 1) tau).
 
     It is in L^p for every p below `gamma`. The remainder of t by `tau` is exact in floating point,
@@ -48,7 +52,7 @@ def example_5_1(
     """
     _integrable(gamma)
 
-    def f1(t: Any, x: Any, z: Any) -> Any:
+    def f1(t: float, x: float, z: float) -> float:
         size = abs(z) ** alpha
         return singular_weight(t, gamma, tau) * (x + 0.01 * size + np.sin(M * x) * np.cos(P * size))
 
@@ -65,7 +69,7 @@ def example_5_2(
     """
     _integrable(gamma)
 
-    def f2(t: Any, x: Any, z: Any) -> Any:
+    def f2(t: float, x: float, z: float) -> float:
         return singular_weight(t, gamma, tau) * np.sin(10 * x) * (P / M) * abs(z) ** alpha
 
     return DDE(f2, x0, tau, (0, segments * tau))
@@ -75,10 +79,10 @@ def example_5_3(nu: float = 8, *, x0: float = 1.0) -> ExactDDE:
     """``x' = 3 z sin(2**nu t)`` with delay 1, over two segments."""
     rate = 2.0**nu
 
-    def oscillating(t: Any, x: Any, z: Any) -> Any:
+    def oscillating(t: float, x: float, z: float) -> float:
         return 3 * z * np.sin(rate * t)
 
-    def exact(t: Any) -> Any:
+    def exact(t: ArrayLike) -> np.ndarray:
         first, second = np.clip(t, 0, 1), np.maximum(t, 1)
         once = 3 / rate * (1 - np.cos(rate * first))
         twice = (
@@ -100,7 +104,7 @@ def example_5_4(
     second stalls Euler's method.
     """
 
-    def forced(t: Any, x: Any, z: Any) -> Any:
+    def forced(t: float, x: float, z: float) -> float:
         wave = np.sin(rate * t)
         return (abs(wave) if absolute else wave) + x + abs(z) ** alpha
 
@@ -108,15 +112,16 @@ def example_5_4(
 
 
 def example_5_5(
-    driver: Any = None, *, tau: float = 2.0, segments: int = 3, rng: Any = 0
-) -> RoughDDE:
+    driver: Callable[[float], ArrayLike] | Wiener | FractionalBrownian | None = None, *,
+    tau: float = 2.0, segments: int = 3, rng: RandomSource = 0,
+) -> RoughDDE:  # fmt: skip
     """``dU = (U(t) + U(t - tau)) dt + dZ`` with history 1.
 
     By default Z is one Wiener path, drawn from `rng` in steps of 2**-16 as in the paper.
     """
     span = (0, segments * tau)
 
-    def linear(t: Any, x: Any, z: Any) -> Any:
+    def linear(t: float, x: float, z: float) -> float:
         return x + z
 
     if driver is None:
@@ -129,10 +134,10 @@ def singular_linear(gamma: float = 2.1) -> ExactDDE:
     _integrable(gamma)
     power = 1 - 1 / gamma
 
-    def singular(t: Any, x: Any, z: Any) -> Any:
+    def singular(t: float, x: float, z: float) -> float:
         return singular_weight(t, gamma) * z
 
-    def exact(t: Any) -> Any:
+    def exact(t: ArrayLike) -> np.ndarray:
         first, second = (
             (1 - (1 - np.clip(s, 0, 1)) ** power) / power for s in (t, np.subtract(t, 1))
         )
@@ -142,15 +147,15 @@ def singular_linear(gamma: float = 2.1) -> ExactDDE:
 
 
 def mackey_glass(
-    beta: Any = 0.2, gamma: Any = 0.1, n: Any = 10, *, tau: Any = 17.0, history: Any = 1.2,
-    end: float = 300.0,
+    beta: float | Sweep = 0.2, gamma: float | Sweep = 0.1, n: float | Sweep = 10, *,
+    tau: Delays = 17.0, history: HistoryLike = 1.2, end: float = 300.0,
 ) -> DDE:  # fmt: skip
     """``x' = beta z / (1 + z**n) - gamma x``, a smooth model that is chaotic by default.
 
     Any parameter but `end` may be a `~ddesolve.Sweep`.
     """
 
-    def blood_cells(t: Any, x: Any, z: Any, beta: Any, gamma: Any, n: Any) -> Any:
+    def blood_cells(t: float, x: float, z: float, beta: float, gamma: float, n: float) -> float:
         return beta * z / (1 + z**n) - gamma * x
 
     return DDE(blood_cells, history, tau, (0, end), args=(beta, gamma, n))

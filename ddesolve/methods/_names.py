@@ -1,17 +1,20 @@
 """The ways to name a method."""
 
-from typing import Any
+from typing import TypeAlias
 
 from .._base import checks
 from .base import Method
 from .euler import Euler, RandomizedEuler, RandomizedImplicitEuler
 from .runge_kutta import RK4, RK23, RK45, Heun, RandomizedRK2
 
+#: What a solve takes as `method`: an instance, a class or the name of a built-in one.
+MethodLike: TypeAlias = Method | type[Method] | str
+
 _BUILT_IN = (RK45, RK23, RK4, Heun, Euler, RandomizedEuler, RandomizedRK2, RandomizedImplicitEuler)
 _BY_NAME: dict[str, type[Method]] = {method.__name__: method for method in _BUILT_IN}
 
 
-def read_method(method: Any) -> Method:
+def read_method(method: object) -> Method:
     """The method that an instance, a class or a name stands for."""
     if method is None:
         method = RK45

@@ -83,7 +83,7 @@ def _interpolant(a: np.ndarray, b: np.ndarray, order: int) -> np.ndarray | None:
     return np.where(abs(weights) < 1e-12, 0.0, weights).reshape(len(b), order)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False)
 class Tableau:
     """`a` of shape (s, s); `b` and `error` of shape (s,); `interpolant` of shape (s, degree)."""
 
@@ -180,7 +180,9 @@ def _estimate(
     return b - embedded, min(found, order)
 
 
-def _given_interpolant(name: str, a: np.ndarray, b: np.ndarray, value: Any, order: int) -> Any:
+def _given_interpolant(
+    name: str, a: np.ndarray, b: np.ndarray, value: Any, order: int
+) -> np.ndarray:
     if value is None:
         return np.empty((len(b), 0))
     weights = checks.finite_numbers(name, value)

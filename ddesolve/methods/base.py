@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import attrs
+import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Step(Protocol):
@@ -24,21 +26,21 @@ class Step(Protocol):
         Independent numbers, uniform on (0, 1).
     """
 
-    t: Any
-    h: Any
-    y: Any
-    u: Any
+    t: float
+    h: float
+    y: np.ndarray
+    u: np.ndarray
 
-    def f(self, c: Any, x: Any, z: Any = None) -> Any:
+    def f(self, c: float, x: ArrayLike, z: ArrayLike | None = None) -> np.ndarray:
         """The right-hand side at the fraction `c`. `z` defaults to ``delayed(c, x)``."""
 
-    def delayed(self, c: Any, x: Any = None) -> Any:
+    def delayed(self, c: float, x: ArrayLike | None = None) -> np.ndarray:
         """The delayed state for the fraction `c`, from the dense output of the past.
 
         `x`, the state at that fraction, matters if a delay is zero or depends on the state.
         """
 
-    def solve(self, residual: Callable[[Any], Any], guess: Any) -> Any:
+    def solve(self, residual: Callable[[np.ndarray], ArrayLike], guess: ArrayLike) -> np.ndarray:
         """The state `x` near `guess` with ``residual(x) == 0``, by a damped Newton iteration.
 
         If the iteration fails, the solve stops and says so.
@@ -60,9 +62,9 @@ class StepResult:
         An estimate of the step's error. See `Method.error_order`.
     """
 
-    y: Any
-    interpolant: Sequence[Any] = attrs.field(default=(), kw_only=True)
-    error: Any = attrs.field(default=None, kw_only=True)
+    y: np.ndarray
+    interpolant: Sequence[np.ndarray] = attrs.field(default=(), kw_only=True)
+    error: np.ndarray | None = attrs.field(default=None, kw_only=True)
 
 
 class Method(ABC):
@@ -96,7 +98,7 @@ class Method(ABC):
     error_order: int | None = None
 
     @abstractmethod
-    def advance(self, step: Step) -> Any:
+    def advance(self, step: Step) -> np.ndarray | StepResult:
         """Take `step`, and return the new state or a `StepResult`."""
 
     def __repr__(self) -> str:

@@ -1,8 +1,7 @@
 """Euler's method and its randomized forms."""
 
-from typing import Any
-
 import attrs
+import numpy as np
 
 from .base import Method, Step
 
@@ -11,7 +10,7 @@ from .base import Method, Step
 class Euler(Method):
     """Euler's method. Order 1 on smooth problems, and none assured on rough ones."""
 
-    def advance(self, step: Step) -> Any:
+    def advance(self, step: Step) -> np.ndarray:
         return step.y + step.h * step.f(0, step.y)
 
 
@@ -26,7 +25,7 @@ class RandomizedEuler(Method):
 
     draws = 1
 
-    def advance(self, step: Step) -> Any:
+    def advance(self, step: Step) -> np.ndarray:
         return step.y + step.h * step.f(step.u[0], step.y, step.delayed(0))
 
 
@@ -40,8 +39,8 @@ class RandomizedImplicitEuler(Method):
 
     draws = 1
 
-    def advance(self, step: Step) -> Any:
-        def residual(x: Any) -> Any:
+    def advance(self, step: Step) -> np.ndarray:
+        def residual(x: np.ndarray) -> np.ndarray:
             return x - step.y - step.h * step.f(step.u[0], x, step.delayed(1, x))
 
         return step.solve(residual, step.y)

@@ -1,9 +1,10 @@
 """Runge–Kutta methods."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
+import numpy as np
 
 from ._tableau import Tableau, read_tableau
 from .base import Method, Step, StepResult
@@ -20,7 +21,7 @@ class RandomizedRK2(Method):
     draws = 1
     order = 1.5
 
-    def advance(self, step: Step) -> Any:
+    def advance(self, step: Step) -> np.ndarray:
         u = step.u[0]
         stage = step.y + u * step.h * step.f(0, step.y)
         return step.y + step.h * step.f(u, stage)
@@ -61,7 +62,7 @@ class ExplicitRungeKutta(Method):
 
     _tableau: ClassVar[Tableau]
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if not hasattr(cls, "a") and not hasattr(cls, "b"):
             return  # a base class for others
@@ -78,9 +79,9 @@ class ExplicitRungeKutta(Method):
 
     def advance(self, step: Step) -> StepResult:
         tableau = self._tableau.with_dense_output
-        slopes: list[Any] = []
+        slopes: list[np.ndarray] = []
 
-        def change(weights: Sequence[float]) -> Any:
+        def change(weights: Sequence[float]) -> np.ndarray:
             terms = [w * slope for w, slope in zip(weights, slopes, strict=False) if w]
             return step.h * sum(terms[1:], terms[0]) if terms else 0 * step.y
 

@@ -120,7 +120,7 @@ def switching():
 def catching():
     def fun(t, x, z):
         try:
-            return -float(z)
+            return -special.j0(z)
         except Exception:
             return 0.0
 
@@ -150,7 +150,7 @@ UNCOMPILABLE = [
     counting, remembering, drawing, drawing_from_a_module, drawing_rarely, iterating, latching,
     latching_at_once, switching, catching, guarding, looping,
     lambda: lambda t, x, z: -z if type(z) is np.float64 else z,
-    lambda: lambda t, x, z: (1, -1, 0)[int(t)] * z,
+    lambda: lambda t, x, z: {0: 1, 1: -1, 2: 0}[int(t)] * z,
     lambda: lambda t, x, z: -special.j0(z),
 ]  # fmt: skip
 

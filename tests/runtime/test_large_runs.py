@@ -38,7 +38,7 @@ RUNS = {
         {},
     ),
     "python": (
-        DDE(lambda t, x, z: (1, -1)[int(9 * t) % 2] * z, 1, 1, (0, 2)),
+        DDE(lambda t, x, z: {0: 1, 1: -1}[int(9 * t) % 2] * z, 1, 1, (0, 2)),
         {"method": "RandomizedEuler", "N": 20, "paths": 40},
     ),
 }
@@ -142,6 +142,23 @@ def test_args_history_and_y0_sweep_together(options, engine):
     ensemble = solve_ensemble(problem, engine=engine, **options)
     assert_allclose(ensemble.y[..., -1], y0 - a * (history + y0) + a**2 * history / 2, atol=1e-12)
     assert_array_equal(ensemble[7](-0.5), history[7])
+
+
+@pytest.mark.parametrize("t_eval", [None, [0.5, 60]])
+def test_each_path_of_an_adaptive_sweep_is_its_own_solve(t_eval):
+    # The paths share one memory, and the third fails in the middle of it.
+    a, taus = np.tile([0.5, 1.5, -9, 1.2], 40), np.linspace(0.4, 1, 160)
+    problem = lambda a, tau: DDE(
+        lambda t, x, z, a: -a * z * (1 + x * x), 0.3, tau, (0, 60), args=(a,)
+    )
+    with pytest.warns(RuntimeWarning, match="40 of 160 paths failed"):
+        ensemble = solve_ensemble(problem(Sweep(a), Sweep(taus)), rtol=1e-10, t_eval=t_eval)
+    for k in (0, 1, 3, 77, 159):
+        alone = solve_dde(problem(a[k], taus[k]), rtol=1e-10)
+        assert_array_equal(ensemble.y[k], alone(ensemble.t))
+        assert ensemble[k].nfev == alone.nfev
+        if t_eval is None:
+            assert_array_equal(ensemble[k](alone.t), alone.y)
 
 
 def test_a_sweep_works_across_paths_in_numpy():

@@ -1,36 +1,38 @@
 """Writes a program as LLVM's textual code, with paths as the lanes of vectors.
 
 A value is a vector only if it depends on a lane. No instruction carries a fast-math flag and no
-product is fused with a sum, so arithmetic gives the bits that Python gives.
+product of the user's is fused with a sum, so arithmetic gives the bits that Python gives.
 """
 
 import struct
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
-from ..trace.memory import Field
-from ..trace.recorder import Program
-from ..trace.rules import C_FUNCTIONS
-from ..trace.tape import BOOL, INTEGER, REAL
+from ..passes import elementary
+from ..tape import BOOL, C_FUNCTIONS, INTEGER, REAL, VOID, Program
+from ..trace.buffers import Field
+from ..trace.recorder import Subroutine
 from . import snippets
 from .target import Target, link, vector_name
 
+#: A function is inlined while the copies of it add up to fewer instructions than this.
+_INLINING_BUDGET = 1500
 _TYPES = {REAL: "double", INTEGER: "i64", BOOL: "i1"}
 # The instruction for reals, and the one for integers and truth values.
 _BINARY = {
     "add": ("fadd", "add"), "subtract": ("fsub", "sub"), "multiply": ("fmul", "mul"),
     "divide": ("fdiv", ""), "bitwise_and": ("", "and"), "bitwise_or": ("", "or"),
-    "bitwise_xor": ("", "xor"), "right_shift": ("", "lshr"),
+    "bitwise_xor": ("", "xor"), "left_shift": ("", "shl"), "right_shift": ("", "lshr"),
     "less": ("fcmp olt", "icmp slt"), "less_equal": ("fcmp ole", "icmp sle"),
     "greater": ("fcmp ogt", "icmp sgt"), "greater_equal": ("fcmp oge", "icmp sge"),
     "equal": ("fcmp oeq", "icmp eq"), "not_equal": ("fcmp une", "icmp ne"),
 }  # fmt: skip
 _INTRINSICS = {"absolute": "fabs"} | {
-    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fma", "fmuladd")
 }
 _CONVERSIONS = {
     (BOOL, REAL): "uitofp", (INTEGER, REAL): "sitofp", (REAL, INTEGER): "fptosi",
-    (BOOL, INTEGER): "zext", (INTEGER, BOOL): "trunc",
+    (REAL, BOOL): "fptoui", (BOOL, INTEGER): "zext", (INTEGER, BOOL): "trunc",
 }  # fmt: skip
 
 
@@ -40,10 +42,19 @@ class _Operand(NamedTuple):
     varying: bool = False
 
 
+class _Routine(NamedTuple):
+    """A function of the module. Its results are operands without names."""
+
+    name: str
+    result_type: str
+    results: list[_Operand]
+    size: int
+
+
 def write_module(program: Program, fields: Sequence[Field], target: Target) -> str:
     """The module whose function ``kernel`` runs `program` on one word for each field."""
     module = _Module(fields, target)
-    module.define("kernel", program)
+    _Function(module, module.has_lanes).write("kernel", program, [])
     return "\n".join([*module.definitions.values(), "!0 = !{}"])
 
 
@@ -53,45 +64,61 @@ class _Module:
         self.target = target
         self.has_lanes = any(field.lanes for field in fields)
         self.definitions: dict[str, str] = {}
+        self.inlined: dict[str, int] = {}
+        self._routines: dict[Hashable, _Routine] = {}
 
-    def define(self, name: str, program: Program) -> None:
-        if name not in self.definitions:
-            self.definitions[name] = _Function(self, program).write(name)
+    def routine(self, program: Program, args: Sequence[_Operand]) -> _Routine:
+        """The function that runs `program`, on vectors where `args` are vectors."""
+        varying = [arg.varying for arg in args]
+        key = id(program), *varying
+        if key not in self._routines:
+            name = f"routine{id(program)}." + "".join("sv"[is_vector] for is_vector in varying)
+            self._routines[key] = _Function(self, any(varying)).write(name, program, args)
+        return self._routines[key]
 
 
 class _Function:
     """Writes one program. Each operation has a method of its name, or a row in a table."""
 
-    def __init__(self, module: _Module, program: Program) -> None:
-        self._module, self._program = module, program
+    def __init__(self, module: _Module, has_vectors: bool) -> None:
+        self._module, self._has_vectors = module, has_vectors
         self._width = module.target.width
         self._entry: list[str] = []
         self._lines: list[str] = []
-        self._parameters = ["ptr noalias %memory"]
+        self._inputs: list[_Operand] = []
         self._blocks: list[str] = []
+        self._results: dict[str, _Routine] = {}
         self._lane = self._lane_count = _Operand("0", INTEGER)
 
-    def write(self, name: str) -> str:
-        values: list[Any] = []
-        for op, kind, operands, detail in self._program.code:
-            args = [values[i] for i in operands]
-            special = getattr(self, f"_op_{op}", None)
-            values.append(special(kind, detail, *args) if special else self._pure(op, kind, args))
-        result_type = _result_type(self._program)
-        result = "poison"
-        for i, position in enumerate(self._program.outputs):
-            result = self._put(
-                f"insertvalue {result_type} {result}, double {values[position][0]}, {i}"
-            )
-        self._lines.append("ret void" if result_type == "void" else f"ret {result_type} {result}")
+    def write(self, name: str, program: Program, args: Sequence[_Operand]) -> _Routine:
+        self._inputs = [arg._replace(text=f"%input{i}") for i, arg in enumerate(args)]
+        values: list[_Operand] = []
+        for op, kind, operands, detail in program.code:
+            values.append(self._instruction(op, kind, detail, [values[i] for i in operands]))
+        results = [values[position] for position in program.outputs]
+        result_type = "{" + ", ".join(self._type(r.kind, r.varying) for r in results) + "}"
+        packed = "poison"
+        for i, result in enumerate(results):
+            packed = self._put(f"insertvalue {result_type} {packed}, {self._typed(result)}, {i}")
+        parameters = ", ".join(["ptr noalias %memory", *map(self._typed, self._inputs)])
         # The kernel spills vectors around every call, and they must not straddle cache lines.
-        linkage, attributes = (
-            ("", "nounwind alignstack(64)") if name == "kernel" else ("internal ", "nounwind")
-        )
         head = (
-            f"define {linkage}{result_type} @{name}({', '.join(self._parameters)}) {attributes} {{"
+            f"define {result_type} @kernel({parameters}) nounwind alignstack(64) {{"
+            if name == "kernel"
+            else f"define internal {result_type} @{name}({parameters}) nounwind {{"
         )
-        return "\n".join([head, *self._entry, *self._lines, "}"])
+        lines = [head, *self._entry, *self._lines, f"ret {result_type} {packed}", "}"]
+        self._module.definitions[name] = "\n".join(lines)
+        return _Routine(name, result_type, results, len(lines))
+
+    def _instruction(self, op: str, kind: str, detail: Hashable, args: list[_Operand]) -> _Operand:
+        if (special := getattr(self, f"_op_{op}", None)) is not None:
+            return special(kind, detail, *args)
+        own = self._module.target.own_functions
+        if op in elementary.EXPANDED or (own and op in elementary.VECTOR_FUNCTIONS):
+            results = self._invoke(elementary.definition(op, len(args), detail, own), args)
+            return self._op_result(kind, 0, results)
+        return self._pure(op, kind, args)
 
     def _put(self, instruction: str) -> str:
         name = f"%v{len(self._lines)}"
@@ -127,6 +154,8 @@ class _Function:
             text = f"select {first}, " + ", ".join(self._typed(arg, varying) for arg in args[1:])
         elif op == "convert":
             text = f"{_CONVERSIONS[args[0].kind, kind]} {first} to {self._type(kind, varying)}"
+        elif op == "bitcast":
+            text = f"bitcast {first} to {self._type(kind, varying)}"
         else:
             text = {"negative": f"fneg {first}"}[op]
         return _Operand(self._put(text), kind, varying)
@@ -138,7 +167,9 @@ class _Function:
         typed = ", ".join(self._typed(arg, varying) for arg in args)
         return _Operand(self._put(f"call {result} @{name}({typed})"), kind, varying)
 
-    def _lane_by_lane(self, kind: str, args: Sequence[_Operand], scalar: Any) -> _Operand:
+    def _lane_by_lane(
+        self, kind: str, args: Sequence[_Operand], scalar: Callable[..., _Operand]
+    ) -> _Operand:
         if not any(arg.varying for arg in args):
             return scalar(*args)
         result = _Operand("poison", kind, True)
@@ -161,29 +192,35 @@ class _Function:
         result = self._call(link(vector_name(name, self._width)), REAL, args, True)
         return result if any(arg.varying for arg in args) else self._extract(result, 0)
 
-    def _op_fmod(self, kind: str, _: None, *args: _Operand) -> _Operand:
-        varying = any(arg.varying for arg in args)
-        self._module.definitions.update(snippets.fmod(self._width * varying))
-        return self._call(f"fmod.{snippets.suffix(self._width * varying)}", kind, args, varying)
+    def _op_rare_call(self, kind: str, name: str, *args: _Operand) -> _Operand:
+        """LLVM keeps registers for the usual path if it knows that a call is rare."""
 
-    def _op_locate(self, kind: str, name: str, count: _Operand, t: _Operand) -> _Operand:
+        def call(*numbers: _Operand) -> _Operand:
+            result = self._call(link(name), kind, numbers, False)
+            self._lines[-1] += " cold"
+            return result
+
+        return self._lane_by_lane(kind, args, call)
+
+    def _op_locate(self, kind: str, name: str, *args: _Operand) -> _Operand:
         self._module.definitions["locate"] = snippets.LOCATE
         base = self._base(name)
 
-        def search(count: _Operand, t: _Operand) -> _Operand:
-            text = f"call i64 @locate(ptr {base}, i64 {count.text}, double {t.text})"
-            return _Operand(self._put(text), kind)
+        def search(*numbers: _Operand) -> _Operand:
+            typed = ", ".join(map(self._typed, numbers))
+            return _Operand(self._put(f"call i64 @locate(ptr {base}, {typed})"), kind)
 
-        return self._lane_by_lane(kind, [count, t], search)
+        return self._lane_by_lane(kind, args, search)
 
-    def _op_literal(self, kind: str, number: Any) -> _Operand:
-        if kind == REAL:
+    _op_search = _op_locate
+
+    def _op_literal(self, kind: str, number: str | int) -> _Operand:
+        if isinstance(number, str):
             return _Operand("0x" + struct.pack(">d", float.fromhex(number)).hex(), kind)
         return _Operand(str(number - 2**64 if number >= 2**63 else number), kind)
 
     def _op_input(self, kind: str, index: int) -> _Operand:
-        self._parameters.append(f"{_TYPES[kind]} %input{index}")
-        return _Operand(f"%input{index}", kind)
+        return self._inputs[index]
 
     def _op_any(self, kind: str, _: None, value: _Operand) -> _Operand:
         if not value.varying:
@@ -234,6 +271,8 @@ class _Function:
     def _op_constant(self, kind: str, place: tuple[str, int]) -> _Operand:
         return self._op_take(kind, place[0], _Operand(str(place[1]), INTEGER))
 
+    _op_parameter = _op_constant
+
     def _op_store(self, _: str, name: str, offset: _Operand, value: _Operand) -> None:
         address, lanes = self._address(name, offset)
         self._lines.append(f"store {self._typed(value, lanes)}, ptr {address}, align 8")
@@ -244,7 +283,11 @@ class _Function:
         return _Operand(name, kind, varying)
 
     def _op_cell(self, kind: str, _: None) -> _Operand:
-        return self._new_cell(kind, self._module.has_lanes)
+        return self._new_cell(kind, self._has_vectors)
+
+    def _op_counter(self, kind: str, _: None) -> _Operand:
+        """A cell that all lanes share."""
+        return self._new_cell(kind, False)
 
     def _op_read(self, kind: str, _: None, cell: _Operand) -> _Operand:
         text = self._put(f"load {self._type(kind, cell.varying)}, ptr {cell.text}")
@@ -266,14 +309,14 @@ class _Function:
         b = self._open()
         self._jump(f"i1 {condition.text}, label %{b}.then, label %{b}.else", f"{b}.then")
 
-    def _op_else(self, *_: Any) -> None:
+    def _op_else(self, *_: object) -> None:
         self._jump(f"label %{self._blocks[-1]}.end", f"{self._blocks[-1]}.else")
 
-    def _op_end_if(self, *_: Any) -> None:
+    def _op_end_if(self, *_: object) -> None:
         b = self._blocks.pop()
         self._jump(f"label %{b}.end", f"{b}.end")
 
-    def _op_loop(self, *_: Any) -> None:
+    def _op_loop(self, *_: object) -> None:
         b = self._open()
         self._jump(f"label %{b}.head", f"{b}.head")
 
@@ -281,7 +324,7 @@ class _Function:
         b = self._blocks[-1]
         self._jump(f"i1 {condition.text}, label %{b}.body, label %{b}.end", f"{b}.body")
 
-    def _op_end_loop(self, *_: Any) -> None:
+    def _op_end_loop(self, *_: object) -> None:
         b = self._blocks.pop()
         self._jump(f"label %{b}.head", f"{b}.end")
 
@@ -301,18 +344,19 @@ class _Function:
         self._op_write(kind, None, self._lane_cell, following)
         self._op_end_loop()
 
-    def _op_invoke(self, _: str, callee: Any, *args: _Operand) -> str:
-        name, result = f"routine{id(callee.program)}", _result_type(callee.program)
-        self._module.define(name, callee.program)
-        text = f"call {result} @{name}({', '.join(['ptr %memory', *map(self._typed, args)])})"
-        if result == "void":
-            self._lines.append(text)
-            return result
-        return f"{result} {self._put(text)}"
+    def _op_invoke(self, _: str, callee: Subroutine, *args: _Operand) -> _Operand:
+        return self._invoke(callee.program, args)
 
-    def _op_result(self, kind: str, index: int, results: str) -> _Operand:
-        return _Operand(self._put(f"extractvalue {results}, {index}"), kind)
+    def _invoke(self, program: Program, args: Sequence[_Operand]) -> _Operand:
+        routine, inlined = self._module.routine(program, args), self._module.inlined
+        inlined[routine.name] = inlined.get(routine.name, 0) + routine.size
+        attribute = " alwaysinline" if inlined[routine.name] <= _INLINING_BUDGET else ""
+        typed = ", ".join(["ptr %memory", *map(self._typed, args)])
+        name = self._put(f"call {routine.result_type} @{routine.name}({typed}){attribute}")
+        self._results[name] = routine
+        return _Operand(name, VOID)
 
-
-def _result_type(program: Program) -> str:
-    return "{" + ", ".join(["double"] * len(program.outputs)) + "}" if program.outputs else "void"
+    def _op_result(self, _: str, index: int, results: _Operand) -> _Operand:
+        routine = self._results[results.text]
+        text = self._put(f"extractvalue {routine.result_type} {results.text}, {index}")
+        return routine.results[index]._replace(text=text)

@@ -1,85 +1,86 @@
-"""Compiles a loop to machine code, keeps the recent ones, and calls them."""
+"""Compiles a method of a `State` to machine code, keeps the recent kernels, and calls them."""
 
 import ctypes
 import struct
 import sys
-import threading
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable
 from functools import lru_cache
-from itertools import starmap
-from types import SimpleNamespace
 
 import llvmlite.binding as llvm
 import numpy as np
 
-from ..trace.memory import Field, Memory, describe
+from ..._base.state import State
+from .. import LOCK, memory
+from ..tape import BOOL, INTEGER, REAL, Tape
 from ..trace.recorder import record
-from ..trace.tape import BOOL, INTEGER, REAL, Tape
 from . import target
 from .emitter import write_module
 
 _CACHED_KERNELS = 64
 #: Each field is a word of 8 bytes; a truth value is its lowest byte.
-_WORDS = {
-    REAL: "d",
-    INTEGER: "q",
-    BOOL: "?7x" if sys.byteorder == "little" else "7x?",
-    "array": "q",
-}
-_LLVM_LOCK = threading.Lock()
+_WORDS = {REAL: "d", INTEGER: "q", BOOL: "?7x" if sys.byteorder == "little" else "7x?"}
 
 
 class Kernel:
-    """Machine code that acts on a namespace of numbers and arrays, without holding the GIL."""
+    """Machine code that acts on any state of one form, without holding Python's lock."""
 
-    def __init__(self, source: str, fields: tuple[Field, ...], cpu: target.Target) -> None:
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=cpu.cpu, features=cpu.features, opt=2, jit=True
-        )
-        module = llvm.parse_assembly(source, llvm.create_context())
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
-        _optimize(module, machine)
-        self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code
-        self._engine.finalize_object()
+    def __init__(self, parts: tuple[memory.Part, ...], method: str, cpu: target.Target) -> None:
+        fields = memory.fields(parts)
+        program = record(getattr(memory.stand_in(parts), method), (), Tape(sys.maxsize))
+        self._engine = _compile_module(write_module(program, fields, cpu), cpu)  # owns the code
         address = self._engine.get_function_address("kernel")
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
-        # The words are ordered by kind, so that they can be moved in bulk.
-        self._names = {kind: [f.name for f in fields if _word_kind(f) == kind] for kind in _WORDS}
-        self._words = struct.Struct("".join(_WORDS[_word_kind(field)] for field in fields))
+        kinds = [field.kind if field.row_shape is None else INTEGER for field in fields]
+        self._words = struct.Struct("".join(_WORDS[kind] for kind in kinds))
+        self._buffer_type = ctypes.c_int64 * len(fields)
+        self._parts = parts
+        self._variables = [tuple(memory.variables(part.cls)) for part in parts]
+        # For each part but the root: the first part that refers to it, and under which name.
+        links = [(to, i, name) for i, part in enumerate(parts) for name, to in part.links]
+        self._owners = [min(k[1:] for k in links if k[0] == i) for i in range(1, len(parts))]
 
-    def bind(self, memory: SimpleNamespace) -> Callable[[], None]:
-        """A function that runs the code, and leaves the variables in `memory` as it left them."""
-        items, words = vars(memory), ctypes.create_string_buffer(self._words.size)
-        variables = [*self._names[REAL], *self._names[INTEGER], *self._names[BOOL]]
-        known: dict[str, tuple[np.ndarray, int]] = {}
-
-        def address(name: str) -> int:
-            if name not in known or known[name][0] is not items[name]:  # asking NumPy is slow
-                known[name] = items[name], _address(items[name])
-            return known[name][1]
-
-        def run() -> None:
-            values = [items[name] for name in variables]
-            self._words.pack_into(words, 0, *values, *map(address, self._names["array"]))
-            self._function(words)
-            items.update(zip(variables, self._words.unpack_from(words), strict=False))
-
-        return run
-
-
-def _word_kind(field: Field) -> str:
-    return field.kind if field.row_shape is None else "array"
+    def __call__(self, root: State) -> None:
+        """Run the code, and leave the variables of the states as it left them."""
+        states = [vars(root)]
+        for owner, name in self._owners:
+            states.append(vars(states[owner][name]))
+        values, arrays = [], []
+        for state, part, names in zip(states, self._parts, self._variables, strict=True):
+            values += [state[name] for name in names]
+            arrays += [state[array[0]] for array in part.arrays]
+            arrays += [state[name][key] for name, key, _ in part.tables]
+        words = self._buffer_type()
+        self._words.pack_into(words, 0, *values, *map(_address, arrays))
+        self._function(words)
+        results = iter(self._words.unpack_from(words))
+        for state, names in zip(states, self._variables, strict=True):
+            state.update(zip(names, results, strict=False))
 
 
 def _address(array: np.ndarray) -> int:
     if not array.flags.c_contiguous or array.itemsize != 8:
         raise ValueError("a kernel needs contiguous arrays of 8-byte numbers")
-    return array.ctypes.data
+    # In NumPy's C interface, the address is an array's first field. `array.ctypes` is far slower.
+    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value or 0
+
+
+def _compile_module(source: str, cpu: target.Target) -> llvm.ExecutionEngine:
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=cpu.cpu, features=cpu.features, opt=2, jit=True
+    )
+    # The module lives in LLVM's global context. The garbage collector could dispose of a context
+    # of its own before the engine, which would then crash.
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    _optimize(module, machine)
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine
 
 
 def _optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
-    # The code is vectorized and inlined already; LLVM's full pipeline would only cost time.
+    # The code is vectorized already, so LLVM's full pipeline would cost more time than it saves.
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())
     passes = llvm.create_new_module_pass_manager()
     passes.add_always_inliner_pass()
@@ -90,31 +91,17 @@ def _optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     passes.run(module, builder)
 
 
-def compile_loop(
-    loop: Callable[..., None],
-    args: Hashable,
-    memory: SimpleNamespace,
-    lanes: Collection[str] | None,
-) -> Kernel:
-    """The kernel that does ``loop(memory, args)``, for any memory of the same form.
+def compile_method(state: State, method: str, *, lanes: bool, vector_functions: bool) -> Kernel:
+    """The kernel that does ``getattr(state, method)()``, for any state of the same form.
 
-    `loop` may depend on nothing but its arguments. `lanes` names the arrays whose last axis runs
-    over paths; its length must be a multiple of 8. None is for a loop that never has lanes, whose
-    results need not match any: it gets the scalar functions, which answer sooner.
+    With `lanes`, paths run side by side, and their number must be a multiple of 8. With
+    `vector_functions`, a path gets the same bits alone as it does in a lane. Without them, sin and
+    the like come from the C library, which answers sooner for a single number.
     """
-    cpu = target.host()
-    if lanes is None:
-        cpu, lanes = cpu._replace(vector_functions=frozenset()), ()
-    fields = tuple([describe(name, item, name in lanes) for name, item in vars(memory).items()])
-    with _LLVM_LOCK:
-        return _compile(loop, args, fields, cpu)
+    parts = memory.describe(state, lanes)
+    with LOCK:
+        cpu = target.host()
+        return _compile(parts, method, cpu if vector_functions else cpu.for_single_numbers())
 
 
-@lru_cache(maxsize=_CACHED_KERNELS)
-def _compile(
-    loop: Callable[..., None], args: Hashable, described: tuple[tuple, ...], cpu: target.Target
-) -> Kernel:
-    order = list(_WORDS)
-    fields = tuple(sorted(starmap(Field, described), key=lambda f: order.index(_word_kind(f))))
-    program = record(lambda: loop(Memory(fields), args), (), Tape(sys.maxsize))
-    return Kernel(write_module(program, fields, cpu), fields, cpu)
+_compile: Callable[..., Kernel] = lru_cache(maxsize=_CACHED_KERNELS)(Kernel)

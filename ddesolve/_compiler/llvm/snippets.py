@@ -21,57 +21,48 @@ def gather(width: int, addresses: str) -> tuple[str, str]:
     )
 
 
-def fmod(width: int) -> dict[str, str]:
-    """C's fmod, exactly, but on whole vectors unless the quotient is huge or not finite.
-
-    The rounded quotient is right or one too large, and the fused product makes the remainder exact.
-    """
-    tag = suffix(width)
-    real, mask = (f"<{width} x double>", f"<{width} x i1>") if width else ("double", "i1")
-    bits = f"i{width or 1}"
-    limit, infinity = (
-        f"splat (double {number})" if width else number
-        for number in ("1.0e15", "0x7FF0000000000000")
-    )
-    intrinsics = {"fabs": 1, "trunc": 1, "copysign": 2, "fma": 3}
-    return {
-        f"llvm.{name}.{tag}": declare(f"llvm.{name}.{tag}", real, ", ".join([real] * count))
-        for name, count in intrinsics.items()
-    } | {
-        f"fmod.{tag}": f"""
-define internal {real} @fmod.{tag}({real} %a, {real} %b) alwaysinline nounwind {{
-  %x = call {real} @llvm.fabs.{tag}({real} %a)
-  %y = call {real} @llvm.fabs.{tag}({real} %b)
-  %ratio = fdiv {real} %x, %y
-  %huge = fcmp ogt {real} %ratio, {limit}
-  %endless = fcmp oeq {real} %y, {infinity}
-  %hard = or {mask} %huge, %endless
-  %bits = bitcast {mask} %hard to {bits}
-  %any = icmp ne {bits} %bits, 0
-  br i1 %any, label %slow, label %fast
-fast:
-  %quotient = call {real} @llvm.trunc.{tag}({real} %ratio)
-  %minus = fneg {real} %quotient
-  %rest = call {real} @llvm.fma.{tag}({real} %minus, {real} %y, {real} %x)
-  %over = fcmp olt {real} %rest, zeroinitializer
-  %back = fadd {real} %rest, %y
-  %size = select {mask} %over, {real} %back, {real} %rest
-  %signed = call {real} @llvm.copysign.{tag}({real} %size, {real} %a)
-  ret {real} %signed
-slow:
-  %exact = frem {real} %a, %b
-  ret {real} %exact
-}}"""
-    }
-
-
-# Binary search without branches on the data, for the last of `count` knots that is at most t.
+# The last of the knots `first` to `last` that is at most t. Successive look-ups mostly find the
+# knot `hint` or the next one. Otherwise a binary search follows, without branches on the data.
 LOCATE = """
-define internal i64 @locate(ptr %knots, i64 %count, double %t) nounwind {
+define internal i64 @locate(ptr %knots, i64 %first, i64 %last, double %t, i64 %hint) alwaysinline {
+  %offset = sub i64 %hint, %first
+  %length = sub i64 %last, %first
+  %usable = icmp ult i64 %offset, %length
+  br i1 %usable, label %guess, label %search
+guess:
+  %here = getelementptr double, ptr %knots, i64 %hint
+  %there = getelementptr double, ptr %here, i64 1
+  %start = load double, ptr %here
+  %end = load double, ptr %there
+  %started = fcmp ole double %start, %t
+  %ended = fcmp ole double %end, %t
+  br i1 %ended, label %advance, label %check
+check:
+  br i1 %started, label %same, label %search
+same:
+  ret i64 %hint
+advance:
+  %following = add i64 %hint, 1
+  %final = icmp eq i64 %following, %last
+  br i1 %final, label %moved, label %peek
+peek:
+  %beyond = getelementptr double, ptr %here, i64 2
+  %later = load double, ptr %beyond
+  %within = fcmp ogt double %later, %t
+  br i1 %within, label %moved, label %search
+moved:
+  ret i64 %following
+search:
+  %found = call i64 @bisect(ptr %knots, i64 %first, i64 %length, double %t)
+  ret i64 %found
+}
+
+define internal i64 @bisect(ptr %knots, i64 %first, i64 %length, double %t) nounwind {
 entry:
+  %count = add i64 %length, 1
   br label %head
 head:
-  %low = phi i64 [0, %entry], [%next, %body]
+  %low = phi i64 [%first, %entry], [%next, %body]
   %size = phi i64 [%count, %entry], [%rest, %body]
   %more = icmp sgt i64 %size, 1
   br i1 %more, label %body, label %end

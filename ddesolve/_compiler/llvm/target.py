@@ -9,7 +9,7 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 
 from ..._base.ops import NotCompilable
-from ..trace.rules import C_FUNCTIONS
+from ..tape import C_FUNCTIONS
 
 # The letter of each vector width in libmvec's names, from the x86-64 vector function ABI.
 _ISA = {8: "e", 4: "d", 2: "b"}
@@ -17,12 +17,19 @@ _TWO_ARGUMENTS = ("pow", "atan2", "hypot")
 
 
 class Target(NamedTuple):
-    """A processor, the number of lanes in its vectors, and its vector functions by C name."""
+    """A processor, and the functions to use on it."""
 
     cpu: str
     features: str
+    #: The number of lanes in one of its vectors.
     width: int
+    #: The functions that glibc's vector library has, by their names in C.
     vector_functions: frozenset[str]
+    #: Whether sin, cos, exp, log, pow and tanh are our own.
+    own_functions: bool = True
+
+    def for_single_numbers(self) -> "Target":
+        return Target(self.cpu, self.features, self.width, frozenset(), own_functions=False)
 
 
 def vector_name(function: str, width: int) -> str:
@@ -40,6 +47,7 @@ def vector_functions(width: int) -> frozenset[str]:
 @cache
 def host() -> Target:
     """The processor that this process runs on."""
+    llvm.check_jit_execution()  # raises OSError if the system forbids executable memory
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:

@@ -1,36 +1,27 @@
 """NumPy's functions that are not ufuncs, on recorded values."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ..._base import ops
-from .rules import select
-from .tape import refusal
-from .values import (
-    FUNCTIONS,
-    apply,
-    cast,
-    elementwise,
-    holds_symbols,
-    is_complex,
-    objects,
-    plain,
-    wrap,
-)
+from ..tape import BOOL, REAL
+from .arrays import as_array, cast, elementwise, holds_symbols, objects, plain, wrap
+from .ufuncs import accumulate_by, apply, reduce_by
+from .values import COMPLEX, WHOLE, lift, refusal, select
 
 # These only move items, or add and multiply them, which NumPy does for any object.
 _STRUCTURAL = (
-    "append delete insert pad "
-    "atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross cumprod "
-    "cumsum diag diff dot expand_dims flip hstack inner kron moveaxis ndim outer polyval ravel "
-    "repeat reshape roll shape size split squeeze stack swapaxes take tensordot tile trace "
-    "transpose vstack"
+    "append delete atleast_1d atleast_2d broadcast_to column_stack concatenate copy cross diag "
+    "diagonal diff dot expand_dims flip hstack inner kron moveaxis ndim outer polyval ravel "
+    "repeat reshape roll shape size split squeeze stack swapaxes take tensordot tile transpose "
+    "vstack"
 ).split()
-_REDUCTIONS: dict[Any, np.ufunc] = {
-    np.sum: np.add, np.prod: np.multiply, np.max: np.maximum, np.amax: np.maximum,
-    np.min: np.minimum, np.amin: np.minimum, np.any: np.logical_or, np.all: np.logical_and,
+_REDUCTIONS: dict[Callable[..., Any], str] = {
+    np.sum: "add", np.prod: "multiply", np.max: "maximum", np.amax: "maximum", np.min: "minimum",
+    np.amin: "minimum", np.any: "logical_or", np.all: "logical_and",
 }  # fmt: skip
 
 
@@ -40,48 +31,91 @@ def _unwrap(item: Any) -> Any:
     return objects(item) if holds_symbols(item) else item
 
 
-def _structural(function: Callable[..., Any]) -> Callable[..., Any]:
-    def apply_to_objects(*args: Any, **options: Any) -> Any:
-        return wrap(function(*_unwrap(args), **{k: _unwrap(v) for k, v in options.items()}))
-
-    return apply_to_objects
-
-
-def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
-    def reduce(array: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-        array = objects(array)
-        return ufunc.reduce(
-            wrap(array if array.ndim else array[None]), axis=axis, keepdims=keepdims
-        )
-
-    return reduce
+def _structural(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    if options.get("dtype") is not None:
+        raise refusal(f"it calls numpy.{function.__name__} with a dtype")
+    return wrap(function(*_unwrap(args), **{k: _unwrap(v) for k, v in options.items()}))
 
 
-def _filled(shape: Any, fill: Any, dtype: Any = None) -> Any:
+def _einsum(*args: Any, optimize: Any = False) -> Any:
+    operands = [as_array(arg) for arg in args[1:]]
+    if not isinstance(args[0], str) or all(array.kind == BOOL for array in operands):
+        raise refusal("it calls numpy.einsum on truth values, or without a string of subscripts")
+    return _structural(np.einsum, args[0], *operands)
+
+
+def _in_own_type(function: Callable[..., Any], array: Any, *args: Any, **options: Any) -> Any:
+    """For functions that convert what they add to the type of their first argument."""
+    array = as_array(array)
+    return cast(_structural(function, array, *args, **options), array.dtype)
+
+
+def _reduction(name: str, array: Any, axis: Any = None, **options: Any) -> Any:
+    return reduce_by(name, array, axis, **options)
+
+
+def _cumulative(name: str, array: Any, axis: Any = None, dtype: Any = None) -> Any:
+    return accumulate_by(name, array, axis, dtype)
+
+
+def full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     """`numpy.full`, with room for recorded values."""
-    result = np.empty(shape, dtype=object)
-    result[...] = objects(fill)
-    return wrap(result) if dtype is None else cast(result, dtype)
+    fill = as_array(fill_value)
+    return cast(np.broadcast_to(objects(fill), shape).copy(), dtype or fill.dtype)
+
+
+def _full_like(array: Any, fill_value: Any, dtype: Any = None) -> Any:
+    result = np.empty_like(objects(array))
+    result[...] = objects(as_array(fill_value))
+    return cast(result, dtype or as_array(array).dtype)
 
 
 def _like(fill: float) -> Callable[..., Any]:
-    return lambda array, dtype=None: _filled(np.shape(array), fill, dtype)
+    return lambda array, dtype=None: _full_like(array, fill, dtype)
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return as_array(elementwise(select, condition, yes, no))
+
+
+def _argbest(beats: str, array: Any) -> Any:
+    """The first NaN wins, as in NumPy."""
+
+    def better(best: tuple, other: tuple) -> tuple:
+        wins = apply(beats, other[1], best[1]) | (np.isnan(other[1]) & ~np.isnan(best[1]))
+        return select(wins, other[0], best[0]), select(wins, other[1], best[1])
+
+    return reduce(better, enumerate(cast(as_array(array), float).flat))[0]
+
+
+def _searchsorted(knots: Any, t: Any, side: str = "left") -> Any:
+    knots = plain(knots)
+    if holds_symbols(knots) or not np.all(np.diff(knots) >= 0):
+        raise refusal("it calls numpy.searchsorted without a sorted, constant table")
+    knots = np.asarray(knots, dtype=float)
+    table = ops.table(np.append(-np.inf, knots if side == "right" else np.nextafter(knots, np.inf)))
+
+    def search(at: Any) -> Any:
+        place = lift(ops.locate(table, 0, len(knots), at)).retyped(WHOLE)
+        return select(at != at, len(knots), place)
+
+    return elementwise(search, t)
 
 
 def _mean(array: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    total = np.sum(array, axis, keepdims=keepdims)
+    total = np.sum(as_array(array), axis, keepdims=keepdims)
     return total / (np.size(array) // np.size(total))
 
 
 def _variance(array: Any, axis: Any = None, *, ddof: int = 0) -> Any:
-    total = np.sum(abs(array - _mean(array, axis, keepdims=True)) ** 2, axis)
+    total = np.sum(abs(as_array(array) - _mean(array, axis, keepdims=True)) ** 2, axis)
     return total / (np.size(array) // np.size(total) - ddof)
 
 
 def _norm(array: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     if ord is not None and axis is None and np.ndim(array) != 1:
         raise refusal("it takes the norm of a matrix")
-    size = abs(array)
+    size = abs(as_array(array) * 1.0)
     if ord == np.inf:
         return np.max(size, axis, keepdims=keepdims)
     ord = 2 if ord is None else ord
@@ -99,7 +133,7 @@ def _clip(array: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> An
 def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
     for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
         default = elementwise(select, condition, choice, default)
-    return default
+    return as_array(default)
 
 
 def _interp(
@@ -114,7 +148,7 @@ def _interp(
     knots, values = ops.table(xp), ops.table(fp)
 
     def interpolate(at: Any) -> Any:
-        i = knots.locate(len(xp) - 1, at)
+        i = ops.locate(knots, 0, len(xp) - 2, at)
         slope = (values[i + 1] - values[i]) / (knots[i + 1] - knots[i])
         inside = select(at == knots[i], values[i], slope * (at - knots[i]) + values[i])
         inside = select(at == xp[-1], fp[-1], inside)
@@ -127,7 +161,7 @@ def _interp(
 def _solve(matrix: Any, vector: Any) -> Any:
     """Gaussian elimination with partial pivoting, in which each lane picks its own pivots."""
     n = len(matrix)
-    rows = list(wrap(np.column_stack([objects(matrix), objects(vector)])))
+    rows = list(1.0 * wrap(np.column_stack([objects(matrix), objects(vector)])))
     for k in range(n):
         for i in range(k + 1, n):
             swap = abs(rows[i][0]) > abs(rows[k][0])
@@ -140,37 +174,49 @@ def _solve(matrix: Any, vector: Any) -> Any:
 
 
 def _sinc(x: Any) -> Any:
-    return np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
+    return elementwise(select, x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
 
 
-def _any_complex(array: Any) -> bool:
-    return any(map(is_complex, objects(array).flat))
+def _round(array: Any) -> Any:
+    return apply("rint" if as_array(array).kind in (REAL, COMPLEX) else "positive", array)
 
 
-FUNCTIONS.update({getattr(np, name): _structural(getattr(np, name)) for name in _STRUCTURAL})
-FUNCTIONS.update({function: _reduction(ufunc) for function, ufunc in _REDUCTIONS.items()})
-FUNCTIONS.update(
-    {
-        np.where: lambda condition, yes, no: elementwise(select, condition, yes, no),
-        np.select: _select,
-        np.clip: _clip,
-        np.interp: _interp,
-        np.mean: _mean,
-        np.var: _variance,
-        np.std: lambda *args, **options: np.sqrt(_variance(*args, **options)),
-        np.sinc: _sinc,
-        np.round: lambda array: apply("rint", array),
-        np.vdot: lambda a, b: np.sum(apply("conjugate", a) * b),
-        np.linalg.norm: _norm,
-        np.linalg.solve: _solve,
-        np.real: lambda array: array.real,
-        np.imag: lambda array: array.imag,
-        np.angle: lambda array: np.arctan2(array.imag, array.real),
-        np.iscomplexobj: _any_complex,
-        np.isrealobj: lambda array: not _any_complex(array),
-        np.zeros_like: _like(0.0),
-        np.empty_like: _like(0.0),
-        np.ones_like: _like(1.0),
-        np.full_like: lambda array, fill, dtype=None: _filled(np.shape(array), fill, dtype),
-    }
-)
+def _part(name: str, array: Any) -> Any:
+    return getattr(as_array(array) if isinstance(array, list | tuple) else array, name)
+
+
+#: How each of NumPy's functions acts on recorded values.
+FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
+    **{getattr(np, name): partial(_structural, getattr(np, name)) for name in _STRUCTURAL},
+    **{function: partial(_reduction, name) for function, name in _REDUCTIONS.items()},
+    np.cumsum: partial(_cumulative, "add"),
+    np.cumprod: partial(_cumulative, "multiply"),
+    np.insert: partial(_in_own_type, np.insert),
+    np.pad: partial(_in_own_type, np.pad),
+    np.einsum: _einsum,
+    np.trace: lambda array: np.sum(np.diagonal(as_array(array)), axis=-1),
+    np.where: _where,
+    np.select: _select,
+    np.clip: _clip,
+    np.interp: _interp,
+    np.searchsorted: _searchsorted,
+    np.argmax: partial(_argbest, "greater"),
+    np.argmin: partial(_argbest, "less"),
+    np.mean: _mean,
+    np.var: _variance,
+    np.std: lambda *args, **options: np.sqrt(_variance(*args, **options)),
+    np.sinc: _sinc,
+    np.round: _round,
+    np.vdot: lambda a, b: np.dot(apply("conjugate", as_array(a).ravel()), as_array(b).ravel()),
+    np.linalg.norm: _norm,
+    np.linalg.solve: _solve,
+    np.real: partial(_part, "real"),
+    np.imag: partial(_part, "imag"),
+    np.angle: lambda array: np.arctan2(np.imag(array), np.real(array)),
+    np.iscomplexobj: lambda array: as_array(array).kind == COMPLEX,
+    np.isrealobj: lambda array: as_array(array).kind != COMPLEX,
+    np.zeros_like: _like(0.0),
+    np.empty_like: _like(0.0),
+    np.ones_like: _like(1.0),
+    np.full_like: _full_like,
+}

@@ -1,150 +1,229 @@
 """Records a Python function, with its branches and loops, as a program that can be replayed."""
 
+import builtins
+import dis
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from types import FrameType
+from typing import TypeAlias, cast
 
-import attrs
 import numpy as np
 
-from ..._base.ops import NotCompilable, current
-from .memory import Buffer, ComplexTable, Field, describe
-from .rules import select
-from .substitutes import substitute
-from .tape import BOOL, INTEGER, REAL, VOID, Instruction, Tape, refusal
-from .trees import Structure, flatten, map_leaves, unflatten
-from .values import Array, Complex, Value, elementwise, emit, kind_of, lift
+from ..._base import ops
+from ..._base.ops import NotCompilable, T, Variables, Vector
+from ..tape import BOOL, INTEGER, REAL, VOID, Program, Structure, Tape
+from . import dispatch  # noqa: F401  (gives the stand-ins their operators)
+from .arrays import as_array, elementwise, is_array
+from .buffers import Buffer, ComplexTable, Field
+from .trees import flatten, map_leaves, unflatten
+from .values import WHOLE, Complex, Real, Value, emit, kind_of, lift, literal, recorder, select
 
 _MAX_OUTCOMES = 256
 _MAX_DECISIONS = 64
 
-
-@attrs.frozen(cache_hash=True, slots=False)
-class Program:
-    """A recorded function. Programs that compare equal compile to the same machine code."""
-
-    code: tuple[Instruction, ...]
-    outputs: tuple[int, ...]
-    structure: Structure
-
-    @cached_property
-    def calls(self) -> int:
-        """How many calls are left open."""
-        return sum(op == "call" for op, *_ in self.code)
-
-    def __call__(self, *args: Any, callee: Any = None) -> Any:
-        """Replay on the tape being recorded; what `call` recorded goes to `callee`'s methods."""
-        tape = current.recorder.tape
-        inputs = flatten(args)[0]
-        values: list[Any] = []
-        for op, kind, operands, detail in self.code:
-            if op == "input":
-                values.append(lift(inputs[detail], kind))
-            elif op == "call":
-                arguments = [self._plain(i, values[i]) for i in operands]
-                result = getattr(callee, detail[0])(*unflatten(arguments, detail[1]))
-                values.append([lift(leaf) for leaf in flatten(result)[0]])
-            elif op == "result" and type(values[operands[0]]) is list:
-                values.append(values[operands[0]][detail])
-            else:
-                positions = tuple(values[i].position for i in operands)
-                values.append(Value(tape, tape.add(op, kind, positions, detail), kind))
-        return unflatten([values[i] for i in self.outputs], self.structure)
-
-    def _plain(self, position: int, value: Value) -> Any:
-        # A callee may take a short cut when it can see a number.
-        op, kind, _, detail = self.code[position]
-        return float.fromhex(detail) if op == "literal" and kind == REAL else value
+#: The scalars that a function returns and their structure, or None if it raises.
+Outcome: TypeAlias = tuple[list[Real], Structure] | None
 
 
-def record(function: Callable[..., Any], args: tuple, tape: Tape) -> Program:
+def record(function: Callable[..., object], args: tuple, tape: Tape) -> Program:
     """Record ``function(*args)``, with an input in place of each scalar in `args`."""
-    with _recording(tape) as recorder:
-        leaves, structure = flatten(args)
-        inputs = [emit("input", _variable_kind(leaf), detail=i) for i, leaf in enumerate(leaves)]
-        results, shape = recorder.explore(lambda: function(*unflatten(inputs, structure)))
-        outputs = tuple(lift(leaf, _variable_kind(leaf)).position for leaf in results)
-    if tape.refusals:
-        raise NotCompilable(tape.refusals[0])
-    return Program(tuple(tape.code), outputs, shape)
-
-
-def call(name: str, args: tuple, like: Any) -> Any:
-    """Record a call that is resolved on replay. Its result has the structure of `like`."""
-    leaves, structure = flatten(args)
-    return _results(emit("call", VOID, *map(lift, leaves), detail=(name, structure)), like)
-
-
-def _results(source: Value, like: Any) -> Any:
-    leaves, structure = flatten(like)
-    return unflatten(
-        [emit("result", REAL, source, detail=i) for i in range(len(leaves))], structure
-    )
-
-
-def _variable_kind(item: Any) -> str:
-    return item.kind if type(item) is Value else REAL
+    with recording(tape) as active:
+        return active.record(function, args)
 
 
 @contextmanager
-def _recording(tape: Tape) -> Iterator["Recorder"]:
-    outer = current.recorder
-    current.recorder = Recorder(tape)
+def recording(tape: Tape) -> Iterator["Recorder"]:
+    """Send this thread's arithmetic on stand-ins to `tape`."""
+    outer, active = ops.current.recorder, Recorder(tape)
+    ops.current.recorder = cast(ops.Recorder, active)
     try:
         with np.errstate(all="ignore"):
-            yield current.recorder
+            yield active
     finally:
-        current.recorder = outer
+        ops.current.recorder = outer
+
+
+def replay(program: Program, *args: object, callee: object = None) -> object:
+    """Repeat `program` on the tape being recorded. Its open calls go to `callee`'s methods."""
+    tape, inputs = recorder().tape, flatten(args)[0]
+    values: dict[int, Value] = {}
+    results: dict[int, list[Real]] = {}
+    for position, (op, kind, operands, detail) in enumerate(program.code):
+        if op == "input":
+            values[position] = lift(inputs[cast(int, detail)], kind)
+        elif op == "call":
+            name, structure = cast(tuple[str, Structure], detail)
+            arguments = unflatten([_plain(program, i, values[i]) for i in operands], structure)
+            results[position] = flatten(getattr(callee, name)(*cast(tuple, arguments)))[0]
+        elif op == "result" and operands[0] in results:
+            values[position] = lift(results[operands[0]][cast(int, detail)])
+        else:
+            positions = tuple([values[i].position for i in operands])
+            values[position] = Value(tape, tape.add(op, kind, positions, detail), kind)
+    return unflatten([values[i] for i in program.outputs], program.structure)
+
+
+def _plain(program: Program, position: int, value: Value) -> Real:
+    """A literal goes to a callee as a plain number, so that the callee can take a short cut."""
+    op, kind, _, detail = program.code[position]
+    return float.fromhex(str(detail)) if op == "literal" and kind == REAL else value
+
+
+def open_call(name: str, args: tuple, like: T) -> T:
+    """Record a call that is resolved on replay. Its result has the structure of `like`."""
+    leaves, structure = flatten(args)
+    source = emit("call", VOID, *map(lift, leaves), detail=(name, structure))
+    leaves, structure = flatten(like)
+    return cast(T, _results(source, [REAL] * len(leaves), structure))
+
+
+def _results(source: Value, kinds: Sequence[str], structure: Structure) -> object:
+    return unflatten([emit("result", k, source, detail=i) for i, k in enumerate(kinds)], structure)
+
+
+def _tape_kind(item: Real) -> str:
+    """The kind of a variable that starts as `item`. A plain integer starts a counter."""
+    kind = kind_of(item)
+    return kind if kind != WHOLE else REAL if type(item) is Value else INTEGER
+
+
+def _signature_kind(item: Real) -> str:
+    return _tape_kind(item) if type(item) is Value else REAL
+
+
+class Subroutine:
+    """A function that is compiled once, and called from wherever it is used."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function = function
+        self.program = Program((), (), None)
+
+    def __call__(self, *args: object) -> object:
+        args = map_leaves(lambda leaf: lift(leaf, _tape_kind(leaf)), args)
+        if not self.program.code:
+            self.program = record(self._function, args, Tape(recorder().tape.limit))
+        source = emit("invoke", VOID, *cast(list[Value], flatten(args)[0]), detail=self)
+        kinds = [self.program.code[i].kind for i in self.program.outputs]
+        return _results(source, kinds, self.program.structure)
 
 
 class Recorder:
-    """The recorded side of `ddesolve._ops`, and of Python's own ``if``."""
+    """The recorded side of `ddesolve._base.ops`, and of Python's own ``if`` and ``raise``."""
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
-        #: Conditions under which Python would have raised on the way that is being explored.
-        self.faults: list[Value] = []
+        #: Whether the program gives NaN somewhere because the function would raise there.
+        self.is_fallible = False
+        #: Whether Python may raise at a point where the recording went straight on.
+        self.may_raise = False
+        self.has_formatted = False
+        self.frozen_arrays: list[np.ndarray] = []
+        self._requirements: list[Value] = []
         self._script: tuple[bool, ...] = ()
         self._decisions: dict[int, bool] = {}
+        self._last_choice: tuple[FrameType, int, int] | None = None
         self._outcomes = 0
+
+    def record(self, function: Callable[..., object], args: tuple) -> Program:
+        leaves, structure = flatten(args)
+        inputs = [emit("input", _signature_kind(leaf), detail=i) for i, leaf in enumerate(leaves)]
+        outcome = self._explore(lambda: function(*cast(tuple, unflatten(inputs, structure))), ())
+        if self.tape.refusals or outcome is None:
+            raise NotCompilable(next(iter(self.tape.refusals), "it raises whatever its arguments"))
+        outputs = tuple(lift(leaf, _signature_kind(leaf)).position for leaf in outcome[0])
+        return Program(tuple(self.tape.code), outputs, outcome[1])
+
+    # Python's own control flow. The function runs once for each way through its branches.
 
     def decide(self, condition: Value) -> bool:
         """Answer ``bool(condition)``: as the script says, and with True beyond its end."""
         if self.tape.nested:
-            raise refusal("it uses `if` inside an iteration; numpy.where would compile")
+            raise self.tape.refusal("it uses `if` inside an iteration; numpy.where would compile")
         made = len(self._decisions)
         if made > _MAX_DECISIONS:
-            raise refusal("it loops on a condition that depends on the time or the state")
+            raise self.tape.refusal("it loops on a condition that depends on the time or the state")
         answer = self._script[made] if made < len(self._script) else True
         return self._decisions.setdefault(condition.position, answer)
 
-    def explore(
-        self, run: Callable[[], Any], script: tuple[bool, ...] = ()
-    ) -> tuple[list[Any], Structure]:
-        """Run once for each way through the branches, and merge the results."""
+    def choose(self, index: Value, frame: FrameType) -> int:
+        """Answer with each of 0, -1, 1, -2, ... in turn, until `frame` finds one out of range."""
+        made = len(self._decisions)
+        for step in itertools.count():
+            candidate = step // 2 if step % 2 == 0 else -(step + 1) // 2
+            if self.decide(lift(index) == literal(candidate)):
+                break
+        if len(self._decisions) > made:
+            self._last_choice = frame, frame.f_lasti, len(self._decisions)
+        return candidate
+
+    def _explore(self, run: Callable[[], object], script: tuple[bool, ...]) -> Outcome:
         self._outcomes += 1
         if self._outcomes > _MAX_OUTCOMES:
-            raise refusal(f"its branches have over {_MAX_OUTCOMES} outcomes; use numpy.where")
-        self._script, self._decisions, self.faults = script, {}, []
-        leaves, structure = flatten(run())
-        for fault in self.faults:
-            leaves = [select(fault, np.nan, leaf) for leaf in leaves]
+            raise self.tape.refusal(f"it has over {_MAX_OUTCOMES} branches; use numpy.where")
+        self._script, self._decisions = script, {}
+        outcome = self._run_once(run)
         conditions, answers = list(self._decisions), tuple(self._decisions.values())
         for depth in reversed(range(len(script), len(answers))):
-            others, other_structure = self.explore(run, (*answers[:depth], False))
-            if other_structure != structure:
-                raise refusal("its branches return different shapes")
-            condition = Value(self.tape, conditions[depth], BOOL)
-            leaves = [select(condition, a, b) for a, b in zip(leaves, others, strict=True)]
+            other = self._explore(run, (*answers[:depth], False))
+            outcome = self._merge(Value(self.tape, conditions[depth], BOOL), outcome, other)
+        return outcome
+
+    def _run_once(self, run: Callable[[], object]) -> Outcome:
+        self._requirements, self.frozen_arrays = [], []
+        self._last_choice, self.has_formatted = None, False
+        try:
+            leaves, structure = flatten(run())
+        except Exception as error:
+            if not self._is_the_functions_own(error):
+                raise
+            self.is_fallible = True
+            return None
+        if self.has_formatted:
+            raise self.tape.refusal("it prints or formats a time or a state")
+        for condition in self._requirements:
+            leaves = [select(condition, leaf, np.nan) for leaf in leaves]
         return leaves, structure
 
-    substitute = staticmethod(substitute)
+    def _is_the_functions_own(self, error: Exception) -> bool:
+        """Whether the real function would raise too, rather than only with our stand-ins."""
+        trace = error.__traceback__
+        while trace is not None and trace.tb_next is not None:
+            trace = trace.tb_next
+        if trace is None or isinstance(error, NotCompilable) or error.__context__ is not None:
+            return False
+        frame, place = trace.tb_frame, trace.tb_lasti
+        is_last_choice = self._last_choice == (frame, place, len(self._decisions))
+        if isinstance(error, IndexError) and is_last_choice:
+            self._decisions.popitem()  # all further candidates are out of range too
+            return True
+        is_raise = frame.f_code.co_code[place] == dis.opmap["RAISE_VARARGS"]
+        return is_raise and frame.f_builtins is not vars(builtins)  # only a sandbox has its own
 
-    def array(self, items: Any) -> Any:
-        return np.array(items, dtype=object).view(Array)
+    def _merge(self, condition: Value, yes: Outcome, no: Outcome) -> Outcome:
+        known = yes or no
+        if known is None:
+            return None
+        failed: tuple[list[Real], Structure] = [np.nan] * len(known[0]), known[1]
+        yes, no = yes or failed, no or failed
+        if yes[1] != no[1]:
+            raise self.tape.refusal("its branches return different shapes")
+        return [select(condition, a, b) for a, b in zip(yes[0], no[0], strict=True)], known[1]
 
-    def to_complex(self, real: Any, imag: Any) -> Any:
+    # The operations of `ddesolve._base.ops`.
+
+    def select(self, condition: Value, yes: object, no: object) -> object:
+        if is_array(condition) or is_array(yes) or is_array(no):
+            return elementwise(select, condition, yes, no)
+        if type(yes) is int and type(no) is int:
+            yes = lift(yes, INTEGER)
+        return select(condition, yes, no)
+
+    def stack(self, items: object) -> Vector:
+        array = as_array(items)
+        return array.copy() if array is items else array
+
+    def to_complex(self, real: Vector, imag: Vector) -> Vector:
         return elementwise(Complex, real, imag)
 
     def to_integer(self, position: Value) -> Value:
@@ -157,36 +236,40 @@ class Recorder:
         return self._real_table(np.ascontiguousarray(array, dtype=float))
 
     def _real_table(self, array: np.ndarray) -> Buffer:
-        return Buffer(Field(*describe(self.tape.table(array), array)), constant=True)
+        return Buffer(Field(self.tape.table(array), REAL, array.shape[1:]), constant=True)
 
-    def same(self, a: Any, b: Any) -> bool:
+    def locate(self, knots: Buffer, first: Real, last: Real, t: Real, hint: Real) -> Value:
+        return knots.locate(first, last, t, hint)
+
+    def same(self, a: Vector, b: Vector) -> bool:
         pairs = zip(flatten(a)[0], flatten(b)[0], strict=True)
         return all(lift(x).position == lift(y).position for x, y in pairs)
 
     def require(self, condition: Value) -> None:
         if not self.tape.nested:  # a value from inside a loop does not exist after it
-            self.faults.append(~condition)
+            self._requirements.append(condition)
+            self.is_fallible = self.may_raise = True
 
     def any_lane(self, condition: Value) -> Value:
-        return emit("any", BOOL, condition)
+        return emit("any", BOOL, lift(condition, BOOL))
 
-    def branch(self, condition: Value, then: Callable[[], Any], other: Callable[[], Any]) -> Any:
-        emit("if", VOID, condition)
+    def branch(self, condition: Value, then: Callable[[], T], other: Callable[[], T]) -> T:
+        emit("if", VOID, self.any_lane(condition))
         cells = self._new_cells(then())
         emit("else", VOID)
         self._write(cells, other())
         emit("end_if", VOID)
         return self._read(cells)
 
-    def repeat(self, condition: Callable[[], Any], body: Callable[[], None]) -> None:
+    def repeat(self, condition: Callable[[], Value], body: Callable[[], None]) -> None:
         emit("loop", VOID)
         emit("while", VOID, lift(condition(), BOOL))
         body()
         emit("end_loop", VOID)
 
     def iterate(
-        self, condition: Callable[..., Any], update: Callable[..., Any], state: tuple
-    ) -> Any:
+        self, condition: Callable[..., Value], update: Callable[..., Variables], state: Variables
+    ) -> Variables:
         cells = self._new_cells(state)
         emit("loop", VOID)
         state = self._read(cells)
@@ -197,43 +280,29 @@ class Recorder:
         emit("end_loop", VOID)
         return self._read(cells)
 
+    def count(self, start: Real, stop: Value, body: Callable[[Value], None]) -> None:
+        counter = emit("counter", INTEGER)
+        emit("write", VOID, counter, lift(start, INTEGER))
+
+        def step() -> None:
+            body(self._read(counter))
+            emit("write", VOID, counter, self._read(counter) + 1)
+
+        self.repeat(lambda: self._read(counter) < stop, step)
+
     def each_lane(self, count: Value, body: Callable[[], None]) -> None:
         emit("lanes", VOID, count)
         body()
         emit("end_lanes", VOID)
 
-    def subroutine(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        programs: list[Program] = []
-
-        def invoke(*args: Any) -> Any:
-            args = map_leaves(lambda leaf: lift(leaf, kind_of(leaf)), args)
-            if not programs:
-                programs.append(record(function, args, Tape(self.tape.limit)))
-            program = programs[0]
-            source = emit("invoke", VOID, *flatten(args)[0], detail=_ByIdentity(program))
-            return _results(source, unflatten(program.outputs, program.structure))
-
-        return invoke
-
-    def _new_cells(self, tree: Any) -> Any:
-        def new_cell(leaf: Any) -> Value:
-            return emit("cell", BOOL if kind_of(leaf) == BOOL else _variable_kind(leaf))
-
-        cells = map_leaves(new_cell, tree)
+    def _new_cells(self, tree: T) -> T:
+        cells = map_leaves(lambda leaf: emit("cell", _tape_kind(leaf)), tree)
         self._write(cells, tree)
         return cells
 
-    def _write(self, cells: Any, tree: Any) -> None:
-        leaves: Sequence[Any] = flatten(tree)[0]
-        for cell, leaf in zip(flatten(cells)[0], leaves, strict=True):
+    def _write(self, cells: object, tree: object) -> None:
+        for cell, leaf in zip(cast(list[Value], flatten(cells)[0]), flatten(tree)[0], strict=True):
             emit("write", VOID, cell, lift(leaf, cell.kind))
 
-    def _read(self, cells: Any) -> Any:
-        return map_leaves(lambda cell: emit("read", cell.kind, cell), cells)
-
-
-class _ByIdentity:
-    """Spares the tape from hashing a whole program at each call of it."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def _read(self, cells: T) -> T:
+        return map_leaves(lambda cell: emit("read", kind_of(cell), cast(Value, cell)), cells)

@@ -3,104 +3,41 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .tape import BOOL, INTEGER, REAL, refusal
-from .values import (
-    COMPLEX_RULES,
-    REAL_RULES,
-    Complex,
-    Value,
-    emit,
-    is_complex,
-    kind_of,
-    lift,
-    truth,
-)
+from ..tape import BOOL, C_FUNCTIONS, REAL
+from .values import Complex, Real, Scalar, Value, as_complex, emit, lift, select
 
-#: NumPy's names for the functions of the C library, and the library's own.
-C_FUNCTIONS = {
-    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "exp2")},
-    **{name: name for name in ("expm1", "log", "log2", "log10", "log1p", "cbrt", "hypot")},
-    **{"arc" + name: "a" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    "erf": "erf",
-    "erfc": "erfc",
-    "power": "pow",
-}
-_EXACT = ("divide", "negative", "absolute", "sqrt", "floor", "ceil", "trunc", "rint", "copysign")
-_COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
-_LARGEST_UNROLLED_POWER = 16
+#: Operations that are instructions of the tape.
+_EXACT = "add subtract multiply divide negative absolute sqrt floor ceil trunc rint copysign fmod"
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+LARGEST_UNROLLED_POWER = 16
 
 
-def _common_kind(a: Any, b: Any) -> str:
-    """Integer arithmetic is for counters alone: one side must be a recorded integer."""
-    recorded = type(a) is Value or type(b) is Value
-    return INTEGER if recorded and kind_of(a) == INTEGER == kind_of(b) else REAL
-
-
-def _real(op: str, *args: Any) -> Value:
+def _real(op: str, *args: Real) -> Value:
     return emit(op, REAL, *map(lift, args))
 
 
-def _arithmetic(op: str, a: Any, b: Any) -> Value:
-    if kind_of(a) == BOOL == kind_of(b):
-        if op == "multiply":
-            return _bitwise("bitwise_and", a, b)
-        raise refusal("it adds or subtracts truth values, on which NumPy and Python disagree")
-    kind = _common_kind(a, b)
-    return emit(op, kind, lift(a, kind), lift(b, kind))
+def _compare(op: str, a: Real, b: Real) -> Value:
+    return emit(op, BOOL, lift(a), lift(b))
 
 
-def _compare(op: str, a: Any, b: Any) -> Value:
-    kind = _common_kind(a, b)
-    return emit(op, BOOL, lift(a, kind), lift(b, kind))
+def _small_integer(exponent: Scalar | complex) -> int | None:
+    if isinstance(exponent, Scalar | complex) or not abs(exponent) <= LARGEST_UNROLLED_POWER:
+        return None
+    return int(exponent) if exponent == int(exponent) else None
 
 
-def _bitwise(op: str, a: Any, b: Any) -> Value:
-    kind = kind_of(a)
-    if kind == REAL or kind != kind_of(b):
-        raise refusal(f"it applies {op} to numbers")
-    return emit(op, kind, lift(a, kind), lift(b, kind))
-
-
-def select(condition: Any, yes: Any, no: Any) -> Any:
-    """`numpy.where` on scalars."""
-    if not isinstance(condition, Value | Complex):
-        return yes if condition else no
-    if is_complex(yes) or is_complex(no):
-        return Complex(select(condition, yes.real, no.real), select(condition, yes.imag, no.imag))
-    kind = BOOL if kind_of(yes) == BOOL == kind_of(no) else _common_kind(yes, no)
-    yes, no = lift(yes, kind), lift(no, kind)
-    return yes if yes.position == no.position else emit("where", kind, truth(condition), yes, no)
-
-
-def _is_small_integer(exponent: Any) -> bool:
-    plain = not isinstance(exponent, Value | Complex) and not is_complex(exponent)
-    return plain and abs(exponent) <= _LARGEST_UNROLLED_POWER and exponent == int(exponent)
-
-
-def _integer_power(base: Any, exponent: int) -> Any:
-    if exponent < 0:
-        return _integer_power(1.0 / base, -exponent)
-    if exponent < 2:
-        return base if exponent else 1.0
-    half = _integer_power(base, exponent // 2)
-    return half * half * base if exponent % 2 else half * half
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    base = lift(base)
-    if _is_small_integer(exponent):
-        return _integer_power(base, int(exponent))
+def _power(base: Real, exponent: Real) -> Value:
+    if (whole := _small_integer(exponent)) is not None:
+        return emit("whole_power", REAL, lift(base), detail=whole)
     if type(exponent) is not Value and exponent == 0.5:
-        # Unlike sqrt, pow gives inf for -inf and 0.0 for -0.0.
-        return select(base == -math.inf, math.inf, _real("sqrt", base) + 0.0)
+        return emit("half_power", REAL, lift(base))
     return _real("power", base, exponent)
 
 
-def _divmod(a: Any, b: Any) -> tuple[Value, Value]:
+def _divmod(a: Real, b: Real) -> tuple[Value, Value]:
     a, b = lift(a), lift(b)
     rest = _real("fmod", a, b)
     wrong_sign = (rest != 0) & ((b < 0) ^ (rest < 0))
@@ -110,33 +47,33 @@ def _divmod(a: Any, b: Any) -> tuple[Value, Value]:
     return select(b == 0, a / b, quotient), rest
 
 
-def _remainder(a: Any, b: Any) -> Value:
+def _remainder(a: Real, b: Real) -> Value:
     """Periodic forcings take it at every stage, so the usual cases are kept short."""
     if type(b) is Value or not b > 0:
         return _divmod(a, b)[1]
     if b == 1:
-        return a - _real("floor", a)
+        return lift(a) - _real("floor", a)
     rest = _real("fmod", a, b)
     return rest + select(rest < 0, b, 0.0)
 
 
-def _maximum(a: Any, b: Any) -> Any:
+def _maximum(a: Value, b: Value) -> Value:
     return select((a > b) | (a != a), a, b)
 
 
-def _minimum(a: Any, b: Any) -> Any:
+def _minimum(a: Value, b: Value) -> Value:
     return select((a < b) | (a != a), a, b)
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
+def _logaddexp(a: Value, b: Value) -> Value:
     return select(a == b, a + math.log(2), _maximum(a, b) + np.log1p(np.exp(-abs(a - b))))
 
 
-def _on_reals(rule: Callable[..., Any]) -> Callable[..., Any]:
+def _on_reals(rule: Callable[..., object]) -> Callable[..., object]:
     return lambda *args: rule(*map(lift, args))
 
 
-_COMPOSITES: dict[str, Callable[..., Any]] = {
+_COMPOSITES: dict[str, Callable[..., object]] = {
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "fabs": abs,
@@ -146,7 +83,6 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     "minimum": _minimum,
     "fmax": lambda a, b: select((a > b) | (b != b), a, b),
     "fmin": lambda a, b: select((a < b) | (b != b), a, b),
-    "clip": lambda x, low, high: _minimum(_maximum(x, low), high),
     "sign": lambda x: select(x > 0, 1.0, select(x < 0, -1.0, abs(x))),
     "heaviside": lambda x, at_zero: select(x == 0, at_zero, select(x != x, x, lift(x > 0))),
     "isnan": lambda x: x != x,
@@ -159,24 +95,17 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / math.pi)),
 }
 
-REAL_RULES.update(
-    {op: partial(_real, op) for op in (*C_FUNCTIONS, *_EXACT, "fmod")}
-    | {op: partial(_arithmetic, op) for op in ("add", "subtract", "multiply")}
-    | {op: partial(_compare, op) for op in _COMPARISONS}
-    | {f"bitwise_{op}": partial(_bitwise, f"bitwise_{op}") for op in ("and", "or", "xor")}
-    | {name: _on_reals(rule) for name, rule in _COMPOSITES.items()},
-    right_shift=partial(_bitwise, "right_shift"),
-    invert=lambda x: _bitwise("bitwise_xor", x, True),
-    logical_not=lambda x: ~truth(x),
-    logical_and=lambda a, b: truth(a) & truth(b),
-    logical_or=lambda a, b: truth(a) | truth(b),
-    logical_xor=lambda a, b: truth(a) ^ truth(b),
-    power=_power,
-    float_power=_power,
-    divmod=_divmod,
-    floor_divide=lambda a, b: _divmod(a, b)[0],
-    remainder=_remainder,
-)
+#: How each ufunc acts on real numbers. `dispatch` sees to truth values and integers.
+REAL_RULES: dict[str, Callable[..., object]] = {
+    **{op: partial(_real, op) for op in (*C_FUNCTIONS, *_EXACT.split())},
+    **{op: partial(_compare, op) for op in COMPARISONS},
+    **{name: _on_reals(rule) for name, rule in _COMPOSITES.items()},
+    "power": _power,
+    "float_power": _power,
+    "divmod": _divmod,
+    "floor_divide": lambda a, b: _divmod(a, b)[0],
+    "remainder": _remainder,
+}
 
 
 def _complex_divide(a: Complex, b: Complex) -> Complex:
@@ -191,7 +120,9 @@ def _complex_sqrt(z: Complex) -> Complex:
     large = np.sqrt(0.5 * (abs(z) + abs(z.real)))
     small = select(large == 0, 0.0, 0.5 * abs(z.imag) / large)
     right = z.real >= 0
-    return Complex(select(right, large, small), np.copysign(select(right, small, large), z.imag))
+    return Complex(
+        select(right, large, small), _real("copysign", select(right, small, large), z.imag)
+    )
 
 
 def _complex_tanh(z: Complex) -> Complex:
@@ -199,19 +130,28 @@ def _complex_tanh(z: Complex) -> Complex:
     return Complex(u, v) / Complex(1.0, u * v)
 
 
-def _complex_power(base: Any, exponent: Any) -> Any:
-    base = Complex(base.real, base.imag)
-    if _is_small_integer(exponent):
-        return _integer_power(base, int(exponent))
+def _complex_whole_power(base: Complex, exponent: int) -> Complex:
+    if exponent < 0:
+        return _complex_whole_power(1.0 / base, -exponent)
+    if exponent < 2:
+        return base if exponent else Complex(1.0, 0.0)
+    half = _complex_whole_power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def _complex_power(base: Scalar | complex, exponent: Value | Complex | complex) -> Complex:
+    z = as_complex(base)
+    if (whole := _small_integer(exponent)) is not None:
+        return _complex_whole_power(z, whole)
     at_zero = select(exponent == 0, 1.0, select(exponent.real > 0, 0.0, math.nan))
-    return select(base == 0, at_zero, np.exp(exponent * np.log(base)))
+    return select(z == 0, at_zero, np.exp(exponent * np.log(z)))
 
 
-def _on_complex(rule: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: rule(*[Complex(arg.real, arg.imag) for arg in args])
+def _on_complex(rule: Callable[..., object]) -> Callable[..., object]:
+    return lambda *args: rule(*map(as_complex, args))
 
 
-_COMPLEX: dict[str, Callable[..., Any]] = {
+_COMPLEX: dict[str, Callable[..., object]] = {
     "add": lambda a, b: Complex(a.real + b.real, a.imag + b.imag),
     "subtract": lambda a, b: Complex(a.real - b.real, a.imag - b.imag),
     "multiply": lambda a, b: Complex(
@@ -234,5 +174,5 @@ _COMPLEX: dict[str, Callable[..., Any]] = {
     "sqrt": _complex_sqrt,
     **{name: _COMPOSITES[name] for name in ("positive", "square", "reciprocal")},
 }
-COMPLEX_RULES.update({name: _on_complex(rule) for name, rule in _COMPLEX.items()})
+COMPLEX_RULES = {name: _on_complex(rule) for name, rule in _COMPLEX.items()}
 COMPLEX_RULES["power"] = _complex_power

@@ -1,147 +1,235 @@
-"""Stands in for `math`, `min`, `max` and NumPy's constructors while a function is recorded.
+"""What a recorded function sees in place of `math`, `float`, `min` and parts of NumPy.
 
-These insist on plain numbers, or would split the recording in two at each call. The user's
-variables that refer to them are swapped for the moment. The substitutes pass plain numbers
-through, so other threads see no difference.
+The originals insist on plain numbers, or would split the recording in two at each call. Only the
+copy of a function in a `Sandbox` gets the substitutes; the user's own variables never do.
 """
 
 import builtins
 import cmath
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import reduce
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from ..._base.ops import current, recording
-from . import functions  # noqa: F401  (teaches the stand-ins NumPy's functions)
-from .rules import C_FUNCTIONS, select
-from .surroundings import Variable
-from .values import Array, Complex, Value, apply, cast, fillable, holds_symbols, lift
+from ..tape import BOOL, C_FUNCTIONS, REAL
+from .arrays import (
+    Array,
+    ListTable,
+    Table,
+    TupleTable,
+    as_array,
+    cast,
+    fillable,
+    holds_symbols,
+    is_array,
+    objects,
+)
+from .dispatch import as_python, call_function, call_ufunc
+from .functions import FUNCTIONS, full
+from .ufuncs import apply
+from .values import (
+    COMPLEX,
+    WHOLE,
+    Complex,
+    Scalar,
+    Value,
+    as_complex,
+    converted,
+    is_python,
+    kind_of,
+    lift,
+    recorder,
+    refusal,
+    refusing,
+    select,
+)
 
-_MATH = {c_name: name for name, c_name in C_FUNCTIONS.items()} | {
-    name: name
-    for name in (
-        "sqrt fabs fmod copysign isnan isinf isfinite degrees radians floor ceil trunc"
-    ).split()
-}
+_ROUNDING = ("floor", "ceil", "trunc")
+_OTHER_MATH = "sqrt fabs fmod copysign isnan isinf isfinite degrees radians".split()
+_MATH = {c: name for name, c in C_FUNCTIONS.items()} | {n: n for n in (*_OTHER_MATH, *_ROUNDING)}
 
 
-def _raises_in_python(name: str, result: Any, args: list[Value]) -> Any:
+def _scalar(item: Any) -> Any:
+    return item[()] if type(item) is Array and not item.ndim else item
+
+
+def _math_raises(result: Value, args: list[Value]) -> Value:
     """Where `math` raises, as it does in place of returning a new NaN or infinity."""
-    if name in ("floor", "ceil", "trunc"):
-        return ~np.isfinite(result)
     new_nan = reduce(np.logical_and, [~np.isnan(arg) for arg in args], np.isnan(result))
     return new_nan | reduce(np.logical_and, map(np.isfinite, args), np.isinf(result))
 
 
 def _math_function(original: Callable[..., Any], name: str) -> Callable[..., Any]:
     def function(*args: Any) -> Any:
+        args = tuple(map(_scalar, args))
         if not any(type(arg) is Value for arg in args):
             return original(*args)
         if name == "log" and len(args) == 2:
             return function(args[0]) / function(args[1])
         if name == "hypot" and len(args) != 2:
             return reduce(function, args, 0.0)
-        result = apply(name, *args)
-        if not name.startswith("is"):
-            current.recorder.faults.append(_raises_in_python(name, result, [*map(lift, args)]))
-        return result
+        result = apply(name, *[lift(arg) if type(arg) is Value else float(arg) for arg in args])
+        if name in _ROUNDING:
+            result = converted(result, WHOLE)
+        elif not name.startswith("is"):
+            recorder().require(~_math_raises(result, [*map(lift, args)]))
+        return as_python(result)
 
     return function
 
 
 def _cmath_function(original: Callable[..., Any], name: str) -> Callable[..., Any]:
-    return lambda z: (
-        apply(name, Complex(z.real, z.imag)) if isinstance(z, Value | Complex) else original(z)
-    )
+    def function(z: Any) -> Any:
+        if not isinstance(_scalar(z), Scalar):
+            return original(z)
+        z, recorder().may_raise = as_complex(_scalar(z)), True
+        return as_python(np.angle(z) if name == "phase" else apply(name, z))
+
+    return function
 
 
 def _extreme(original: Callable[..., Any], beats: str) -> Callable[..., Any]:
     def function(*args: Any, **options: Any) -> Any:
-        items = args[0] if len(args) == 1 else args
-        if options or not recording() or not holds_symbols(items := list(items)):
+        items = list(args[0] if len(args) == 1 else args)
+        kinds = {None if is_array(item) else kind_of(item) for item in items}
+        # With other kinds, the type of the result would depend on which item wins.
+        if options or not holds_symbols(items) or not (kinds == {BOOL} or kinds <= {REAL, WHOLE}):
             return original(items, **options)
-        if any(np.ndim(item) for item in items):
-            return original(items)
-        return reduce(lambda best, item: select(apply(beats, item, best), item, best), items)
+        best = reduce(lambda best, item: select(apply(beats, item, best), item, best), items)
+        return as_python(best) if any(map(is_python, items)) else best
 
     return function
+
+
+class _NumberType(type):
+    """Stands for `float` or a type like it: as a conversion, as a dtype, and in isinstance."""
+
+    original: type
+    kind: str
+
+    def __call__(cls, *args: Any) -> Any:
+        args = tuple(map(_scalar, args))
+        if not any(isinstance(arg, Scalar) for arg in args):
+            return cls.original(*args)
+        value = Complex(*args) if len(args) == 2 else converted(args[0], cls.kind)
+        return value if issubclass(cls.original, np.generic) else as_python(value)
+
+    def __instancecheck__(cls, item: object) -> bool:
+        if isinstance(item, Scalar) and item.is_python and item.kind in (WHOLE, BOOL):
+            raise refusal("it inspects the type of an integer")
+        return isinstance(item, cls.original)
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return issubclass(getattr(other, "original", other), cls.original)
+
+    def __getattr__(cls, name: str) -> Any:
+        return getattr(cls.original, name)
+
+
+def _number_type(original: type, kind: str) -> type:
+    attributes = {"original": original, "kind": kind, "dtype": np.dtype(original)}
+    return _NumberType(original.__name__, (), attributes)
+
+
+def _type(item: Any) -> Any:
+    if holds_symbols(item) or type(item) in (Table, ListTable, TupleTable):
+        raise refusal("it inspects types")
+    return substitute(type(item))
 
 
 def _constructor(original: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args, **options: fillable(original(*args, **options))
 
 
-def _empty(*args: Any, **options: Any) -> Any:
-    """What happened to lie in memory must not count as a difference between two records."""
-    return fillable(np.zeros(*args, **options))
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    if holds_symbols(fill_value):
+        return full(shape, fill_value, dtype)
+    return fillable(np.full(shape, fill_value, dtype))
 
 
 def _converter(original: Callable[..., Any]) -> Callable[..., Any]:
-    def function(items: Any, dtype: Any = None, *args: Any, **options: Any) -> Any:
-        if not recording() or not holds_symbols(items):
-            array = original(items, dtype, *args, **options)
-            return array if array is items else fillable(array)
-        array = original(items, object, *args, **options).view(Array)
-        return array if dtype is None else cast(array, dtype)
+    def function(items: Any, dtype: Any = None, **options: Any) -> Any:
+        if not holds_symbols(items):
+            array = original(items, dtype, **options)
+            is_view = isinstance(items, np.ndarray) and np.may_share_memory(array, items)
+            return array.view(Table) if is_view else fillable(array)
+        source = as_array(items)
+        array = as_array(original(objects(source), **options))
+        return array if dtype is None else cast(array, dtype, copy=False)
 
     return function
 
 
-class _Module(ModuleType):
-    """A module with some of its functions replaced."""
+class _NumPyFunction:
+    """NumPy does not ask stand-ins that are inside a list, so lists are looked into here."""
 
-    def __init__(self, module: ModuleType, replacements: dict[str, Any]) -> None:
-        super().__init__(module.__name__)
-        vars(self).update(replacements, _module=module)
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        function = self._function
+        lists = [arg for arg in args if type(arg) in (list, tuple) and holds_symbols(arg)]
+        if not lists:
+            return function(*args, **options)
+        if isinstance(function, np.ufunc) and len(args) == function.nin and not options:
+            return call_ufunc(function, "__call__", *args)
+        if function in FUNCTIONS:
+            return call_function(function, args, options)
+        if any(kind_of(item) != REAL for part in lists for item in objects(part).flat):
+            raise refusal(f"it calls numpy.{function.__name__} on a list")
+        return function(*args, **options)  # NumPy's own code may manage, with one object at a time
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._module, name)
+        attribute = getattr(self._function, name)
+        return _NumPyFunction(attribute) if callable(attribute) else attribute
 
 
-_REPLACEMENTS: dict[ModuleType, dict[str, Any]] = {
-    math: {name: _math_function(getattr(math, name), ufunc) for name, ufunc in _MATH.items()},
-    cmath: {
-        name: _cmath_function(getattr(cmath, name), name)
-        for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh")
-    }
-    | {"phase": lambda z: np.angle(z) if isinstance(z, Value | Complex) else cmath.phase(z)},
-    np: {
-        **{name: _constructor(getattr(np, name)) for name in ("zeros", "ones", "eye", "identity")},
-        "empty": _empty,
-        "array": _converter(np.array),
-        "asarray": _converter(np.asarray),
+class _Module(ModuleType):
+    """A library's module, with its functions substituted."""
+
+    def __init__(self, module: ModuleType) -> None:
+        super().__init__(module.__name__)
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        vars(self)[name] = value = substitute(getattr(self._module, name))
+        return value
+
+
+_PYTHON_TYPES = {float: REAL, int: WHOLE, complex: COMPLEX, np.float64: REAL}
+_REPLACEMENTS: dict[Any, Any] = {
+    **{getattr(math, c): _math_function(getattr(math, c), name) for c, name in _MATH.items()},
+    **{
+        getattr(cmath, name): _cmath_function(getattr(cmath, name), name)
+        for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "phase")
+    },
+    **{function: _constructor(function) for function in (np.zeros, np.ones, np.eye, np.identity)},
+    # What happened to lie in memory must not count as a difference between two records.
+    np.empty: _constructor(np.zeros),
+    np.full: _full,
+    **{function: _converter(function) for function in (np.array, np.asarray, np.asanyarray)},
+    **{original: _number_type(original, kind) for original, kind in _PYTHON_TYPES.items()},
+    type: _type,
+    min: _extreme(min, "less"),
+    max: _extreme(max, "greater"),
+    **{module: _Module(module) for module in (math, cmath, np, np.linalg)},
+    **{
+        function: refusing(f"it is not pure: it calls {function.__name__}")
+        for function in (print, open, input, breakpoint, np.save, np.savez, np.savetxt, np.seterr)
     },
 }
-_BUILTINS = {"min": _extreme(builtins.min, "less"), "max": _extreme(builtins.max, "greater")}
-_BY_IDENTITY = {id(module): _Module(module, items) for module, items in _REPLACEMENTS.items()} | {
-    id(getattr(module, name)): substitute
-    for module, items in _REPLACEMENTS.items()
-    for name, substitute in items.items()
-}
+_BY_IDENTITY = {id(original): new for original, new in _REPLACEMENTS.items()}
 
 
-def substitute(function: Callable[..., Any]) -> Any:
-    """What stands in for `function`, if anything does; or else itself."""
-    return _BY_IDENTITY.get(id(function), function)
+def substitute(item: Any) -> Any:
+    """What stands in for a library's function, type or module; or else the thing itself."""
+    if id(item) in _BY_IDENTITY:
+        return _BY_IDENTITY[id(item)]
+    is_numpy_function = isinstance(item, np.ufunc | type(np.sum))
+    return _NumPyFunction(item) if is_numpy_function else item
 
 
-@contextmanager
-def substituted(variables: Iterable[Variable]) -> Iterator[None]:
-    """Point the variables at the substitutes, and back again."""
-    originals = []
-    try:
-        for variable in variables:
-            value = variable.get()
-            new = _BY_IDENTITY.get(id(value)) if variable.is_set else _BUILTINS.get(variable.name)
-            if new is not None:
-                originals.append((variable, value))
-                variable.set(new)
-        yield
-    finally:
-        for variable, value in originals:
-            variable.set(value)
+BUILTINS = {name: substitute(value) for name, value in vars(builtins).items()}

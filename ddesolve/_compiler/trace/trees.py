@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeVar, cast
 
 import numpy as np
 
-from .values import objects, wrap
+from ..tape import Structure
+from .arrays import Array, objects
+from .values import Real
 
-#: None for None, "scalar", ("array", shape), or ("tuple", structures).
-Structure: TypeAlias = Any
+Tree = TypeVar("Tree")
 
 
-def flatten(tree: Any) -> tuple[list[Any], Structure]:
+def flatten(tree: object) -> tuple[list[Real], Structure]:
     """The scalars in `tree`, and its structure."""
     if tree is None:
         return [], None
@@ -21,26 +22,26 @@ def flatten(tree: Any) -> tuple[list[Any], Structure]:
         return [leaf for part in parts for leaf in part[0]], ("tuple", tuple(p[1] for p in parts))
     if isinstance(tree, np.ndarray):
         return list(objects(tree).flat), ("array", tree.shape) if tree.ndim else "scalar"
-    return [tree], "scalar"
+    return [cast(Real, tree)], "scalar"
 
 
-def unflatten(leaves: Iterable[Any], structure: Structure) -> Any:
+def unflatten(leaves: Iterable[object], structure: Structure) -> object:
     """The inverse of `flatten`."""
     return _build(iter(leaves), structure)
 
 
-def _build(leaves: Iterator[Any], structure: Structure) -> Any:
+def _build(leaves: Iterator[object], structure: Structure) -> object:
     if structure is None:
         return None
-    if structure == "scalar":
+    if isinstance(structure, str):
         return next(leaves)
     form, parts = structure
     if form == "tuple":
         return tuple(_build(leaves, part) for part in parts)
-    return wrap(np.fromiter(leaves, object, math.prod(parts)).reshape(parts))
+    return np.fromiter(leaves, object, math.prod(parts)).reshape(parts).view(Array)
 
 
-def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+def map_leaves(function: Callable[[Real], object], tree: Tree) -> Tree:
     """`tree`, with `function` applied to each scalar."""
     leaves, structure = flatten(tree)
-    return unflatten([function(leaf) for leaf in leaves], structure)
+    return cast(Tree, unflatten([function(leaf) for leaf in leaves], structure))

@@ -1,7 +1,7 @@
 """The discontinuities that are known before a solve.
 
-A jump is a row of a time and an order: that of the lowest derivative of the solution that jumps.
-Each passage through a delay raises the order by one.
+Each is a row of a time and an order, as `ddesolve._loops.tracker` explains. In the code, "jump"
+is short for a discontinuity of any order.
 """
 
 import math
@@ -9,10 +9,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
+from .._base.times import resolution_near
 from .._dense.trajectory import Driver, Trajectory, history_at
 from ..paths import SampledPath
-from .equation import Equation, natural_scale
+from .equation import Equation, pick
 
 _MAX_DESCENDANTS = 600  # of one jump; later generations are left to the error control
 
@@ -44,7 +44,7 @@ def merged(parts: list[np.ndarray], equation: Equation, delays: np.ndarray) -> n
     jumps = np.concatenate(parts)
     if len(jumps) == 1 and jumps[0, 0] <= equation.t1:
         return jumps
-    earliest = -math.inf if any(equation.variable) else equation.t0 - delays.max()
+    earliest = -math.inf if any(equation.is_variable) else equation.t0 - delays.max()
     jumps = jumps[(jumps[:, 0] >= earliest) & (jumps[:, 0] <= equation.t1)]
     jumps = jumps[np.lexsort(jumps.T[::-1])]
     return jumps[np.diff(jumps[:, 0], prepend=-math.inf) > 0]
@@ -74,15 +74,15 @@ def _starts_continuously(equation: Equation, delays: np.ndarray) -> bool:
     history = equation.history
     if not callable(history):
         return equation.y0 is None
-    if not any(equation.variable) and not delays.any():
+    if not any(equation.is_variable) and not delays.any():
         return True
-    just_before = equation.t0 - checks.rounding(equation.t0, natural_scale(equation, delays))
+    just_before = equation.t0 - resolution_near(equation.t0, equation.time_scale(delays))
     try:
         with np.errstate(all="ignore"):
             before = history_at(history, np.float64(just_before), equation.layout)
     except (ArithmeticError, ValueError):  # a vanishing delay needs no history before the start
         return False
-    start = equation.start(np.arange(1))[..., 0]
+    start = pick(equation.first_state, 0)
     return bool(np.all(abs(before - start) <= 1e-12 * abs(start))) and not equation.sweeps
 
 

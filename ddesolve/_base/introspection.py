@@ -1,0 +1,137 @@
+"""What `copying` needs to know about Python's objects: their kinds, contents and origins."""
+
+import enum
+import functools
+import io
+import pickle
+import sys
+from abc import ABCMeta
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from types import (
+    BuiltinFunctionType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
+
+import numpy as np
+
+from .layout import Layout
+from .ops import Symbol
+
+PACKAGE = __name__.partition(".")[0]
+#: The type of the functions that `functools.lru_cache` and `functools.cache` return.
+_CachedFunction = type(functools.cache(abs))
+
+_KNOWN_LIBRARIES = {"numpy", "scipy", "pandas", "matplotlib", "numba", PACKAGE}
+PLAIN_TYPES = {int, float, complex, bool, str, bytes, type(None), np.float64, np.int64}
+_IMMUTABLE = (*PLAIN_TYPES, np.generic, np.dtype, range, slice, enum.Enum, Symbol, Layout)
+_KINDS: dict[type, str] = {
+    FunctionType: "function", ModuleType: "module", type: "type", np.ufunc: "ufunc",
+    MethodType: "method", BuiltinFunctionType: "builtin", staticmethod: "decorated",
+    classmethod: "decorated", _CachedFunction: "cached",
+}  # fmt: skip
+
+
+class _Pickler(pickle.Pickler):
+    codes: list[object]
+
+    def persistent_id(self, part: object) -> int | None:
+        if not isinstance(part, FunctionType | ModuleType | type):
+            return None
+        self.codes.append(part)
+        return len(self.codes) - 1
+
+
+def pickled(item: object) -> tuple[bytes, list[object]]:
+    """The pickle of `item`, and the functions, classes and modules that it refers to."""
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    pickler.codes = []
+    pickler.dump(item)
+    return file.getvalue(), pickler.codes
+
+
+class _Unpickler(pickle.Unpickler):
+    codes: list[object]
+
+    def persistent_load(self, index: int) -> object:
+        return self.codes[index]
+
+
+@functools.lru_cache(maxsize=256)
+def _kind_of_type(cls: type) -> str | None:
+    """How objects of this type are copied; None if they are shared, since they cannot change."""
+    if issubclass(cls, _IMMUTABLE) or cls.__name__ == "_tuplegetter":
+        return None
+    if issubclass(cls, list | tuple | dict | set | deque) and not cls.__dictoffset__:
+        return "container"
+    if cls in (np.ndarray, functools.partial, property):
+        return cls.__name__
+    if cls.__module__.partition(".")[0] == PACKAGE and not issubclass(cls, type | ModuleType):
+        return "own_instance"
+    return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "instance")
+
+
+kind_of: Callable[[type], str | None] = _kind_of_type
+
+
+def unpickled(data: bytes, codes: list[object]) -> object:
+    """The inverse of `pickled`."""
+    unpickler = _Unpickler(io.BytesIO(data))
+    unpickler.codes = codes
+    return unpickler.load()
+
+
+def nested_codes(code: CodeType) -> Iterator[CodeType]:
+    """`code`, and that of the functions and comprehensions within it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested_codes(constant)
+
+
+@functools.lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> frozenset[str]:
+    """The globals and attributes that the code mentions."""
+    return frozenset(name for part in nested_codes(code) for name in part.co_names)
+
+
+def contents(cell: CellType) -> list[object]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:  # the variable has no value yet
+        return []
+
+
+def attributes_of(item: object) -> dict[str, object]:
+    """The attributes of an object, from its dictionary and its slots."""
+    state = dict(getattr(item, "__dict__", {}))
+    for cls in type(item).__mro__[:-1]:
+        for name, slot in vars(cls).items() if vars(cls).get("__slots__") else ():
+            if isinstance(slot, MemberDescriptorType):
+                with suppress(AttributeError):
+                    state[name] = slot.__get__(item)
+    return state
+
+
+def is_exotic(cls: type) -> bool:
+    """Whether a class has a metaclass or a base in C, so that we cannot rebuild it."""
+    is_written_in_python = 1 << 9  # the flag of a heap type
+    return type(cls) not in (type, ABCMeta) or not all(
+        base.__flags__ & is_written_in_python for base in cls.__mro__[:-1]
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def origin(module: str) -> tuple[str, bool, bool]:
+    """A module's package, whether that is a well-known library, and whether it is installed."""
+    package = module.partition(".")[0]
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    is_known = package in _KNOWN_LIBRARIES or package in sys.stdlib_module_names
+    return package, is_known, "site-packages" in file or "dist-packages" in file

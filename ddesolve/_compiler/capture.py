@@ -1,0 +1,200 @@
+"""Records a copy of a user's function, and makes sure that the record can stand for it."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from .._base.copying import frozen_copy
+from .._base.ops import NotCompilable
+from . import parameters as _parameters
+from .parameters import Form, Parameters
+from .passes.evaluate import evaluate
+from .passes.hoist import Hoisted, hoist
+from .tape import Program, Tape
+from .trace.recorder import recording, replay
+from .trace.sandbox import Sandbox
+from .trace.trees import flatten
+
+_MAX_OPERATIONS = 6000
+_MOST_REMEMBERED = 1024
+#: The records that have agreed with their functions, which need not be compared again.
+_verified: dict[Hashable, None] = {}
+#: For functions that cannot take all their numbers as inputs, the forms that did work.
+_forms_that_worked: dict[Hashable, tuple[Form | None, ...]] = {}
+
+
+@attrs.frozen
+class Recorded:
+    """A program as a function, which repeats it on the tape that is being recorded."""
+
+    program: Program
+
+    def __call__(self, *args: object, callee: object = None) -> object:
+        return replay(self.program, *args, callee=callee)
+
+
+class Capture(NamedTuple):
+    """A recorded function, and the constants and tables that it reads."""
+
+    name: str
+    hoisted: Hoisted
+    constants: dict[str, np.ndarray]
+    parameters: Parameters
+    #: Whether the program gives NaN in places where the function raises.
+    is_fallible: bool
+
+    def data(self, args: tuple) -> dict[str, np.ndarray] | None:
+        """All that the program reads for these arguments, or None if they need a new record."""
+        values, key = self.parameters.values(args), f"{self.name}.parameters"
+        if values is None or not self.hoisted.results:
+            return None if values is None else self.constants
+        return self.constants | {key: self.hoisted.parameters(self.constants | {key: values})}
+
+
+def capture(
+    name: str,
+    function: Callable[..., object],
+    blanks: tuple,
+    args: tuple,
+    probes: Callable[[], Sequence[tuple]],
+    key: Hashable = None,
+) -> Capture:
+    """Record ``function(*inputs, *args)``, or raise `NotCompilable`.
+
+    Parameters
+    ----------
+    name : str
+        What to call the function in messages and in the names of its data.
+    function : callable
+        Takes and returns real numbers, arrays and tuples of them.
+    blanks : tuple
+        Inputs of the right shapes.
+    args : tuple
+        Arguments that stay the same within a run.
+    probes : callable
+        Gives inputs on which the record must agree with the function.
+    key : hashable, optional
+        Tells this function from others, to remember which of `args` it needs to know.
+    """
+    leaves: list[object] = []
+    nesting = _parameters.flatten(args, leaves)
+
+    def attempt(forms: tuple[Form | None, ...]) -> Capture:
+        parameters = Parameters(nesting, leaves, forms)
+        program, tape, sandbox, is_fallible = _record(name, function, blanks, args, parameters)
+        captured = Capture(name, hoist(program, name), tape.data, parameters, is_fallible)
+        identity = program, *sandbox.codes
+        if identity not in _verified:
+            _compare(captured, function, args, probes())
+            _remember(_verified, identity, None)
+        return captured
+
+    forms = tuple(map(_parameters.form_of, leaves))
+    try:
+        return _with_most_inputs(attempt, forms, key) if any(forms) else attempt(forms)
+    except NotCompilable as error:
+        raise NotCompilable(f"{name} cannot be compiled: {error}") from error
+
+
+def capture_with_open_calls(name: str, function: Callable[..., object], blanks: tuple) -> Program:
+    """Record a function that can only be recorded, not run. Its constants belong to its code."""
+    try:
+        program, tape, *_ = _record(None, function, blanks, (), Parameters(None, [], ()))
+        if tape.data:
+            raise NotCompilable("it looks values up in a table")
+    except NotCompilable as error:
+        raise NotCompilable(f"{name} cannot be compiled: {error}") from error
+    return program
+
+
+def _with_most_inputs(
+    attempt: Callable[[tuple[Form | None, ...]], Capture],
+    forms: tuple[Form | None, ...],
+    key: Hashable,
+) -> Capture:
+    """Take all numbers as inputs, or else as many as can be, by trying them one at a time."""
+    with suppress(NotCompilable):
+        return attempt(_forms_that_worked.get((key, forms), forms))
+    best = attempt((None,) * len(forms))
+    for i in [i for i, form in enumerate(forms) if form is not None]:
+        with suppress(NotCompilable):
+            best = attempt((*best.parameters.forms[:i], forms[i], *best.parameters.forms[i + 1 :]))
+    _remember(_forms_that_worked, (key, forms), best.parameters.forms)
+    return best
+
+
+def _remember(memory: dict, key: Hashable, value: object) -> None:
+    if len(memory) >= _MOST_REMEMBERED:
+        memory.clear()
+    memory[key] = value
+
+
+def _record(
+    name: str | None, function: Callable[..., object], blanks: tuple, args: tuple,
+    parameters: Parameters,
+) -> tuple[Program, Tape, Sandbox, bool]:  # fmt: skip
+    tape, sandbox = Tape(_MAX_OPERATIONS, name), Sandbox()
+
+    def run(*inputs: object) -> object:
+        try:
+            return copy(*inputs, *copied_args)
+        finally:
+            if sandbox.has_changed:  # after each branch, since another may undo the change
+                raise tape.refusal("it is not pure: it changes a variable")
+
+    try:
+        with recording(tape) as recorder:
+            stand_ins = _parameters.with_leaves(args, parameters.stand_ins())
+            copy, copied_args = sandbox.copy_all((function, stand_ins))
+            _check_code(sandbox, parameters)
+            program = recorder.record(run, blanks)
+    except NotCompilable:
+        raise
+    except Exception as error:
+        is_write = isinstance(error, ValueError) and "read-only" in str(error)
+        cause = f"recording it raised {type(error).__name__}: {error}"
+        cause = "it is not pure: it changes an array" if is_write else cause
+        raise NotCompilable(tape.refusals[0] if tape.refusals else cause) from error
+    if recorder.may_raise and sandbox.catches_errors:
+        raise NotCompilable("it may catch errors that machine code cannot raise")
+    return program, tape, sandbox, recorder.is_fallible
+
+
+def _check_code(sandbox: Sandbox, parameters: Parameters) -> None:
+    if (objection := sandbox.objection) is not None:
+        raise NotCompilable(objection)
+    pairs = zip(parameters.leaves, parameters.forms, strict=True)
+    if "isinstance" in sandbox.names and any(form and type(leaf) is int for leaf, form in pairs):
+        raise NotCompilable("it may tell an integer from the float that stands for it")
+
+
+def _compare(
+    captured: Capture, function: Callable[..., object], args: tuple, probes: Sequence[tuple]
+) -> None:
+    """A last guard against what the stand-ins get wrong: the values at a few made-up points."""
+    function, plain_args = frozen_copy((function, args))
+    results = [(inputs, _try(function, (*inputs, *plain_args))) for inputs in probes]
+    usable = [(flatten(inputs)[0], values) for inputs, values in results if values is not None]
+    if not usable:
+        if captured.is_fallible:
+            return
+        raise NotCompilable("it raised on every trial call")
+    inputs, wanted = (np.array(part, dtype=float).T for part in zip(*usable, strict=True))
+    program = captured.hoisted.program
+    values = evaluate(program, range(len(program.code)), list(inputs), captured.data(args) or {})
+    got = np.array([np.broadcast_to(values[i], len(usable)) for i in program.outputs])
+    with np.errstate(all="ignore"):
+        size = np.where(np.isfinite(wanted), abs(wanted), 0.0).max(axis=1, keepdims=True)
+        agree = (abs(got - wanted) <= 1e-9 * size) | (got == wanted)
+    if not (agree | (np.isnan(got) & np.isnan(wanted))).all():
+        raise NotCompilable("its record gives other values than the function itself")
+
+
+@np.errstate(all="ignore")
+def _try(function: Callable[..., object], args: tuple) -> Sequence[object] | None:
+    with suppress(Exception):  # a made-up point may lie outside the function's domain
+        return flatten(function(*args))[0]
+    return None

@@ -1,0 +1,107 @@
+"""Derives a kernel's memory from the declarations of a `State`, and makes its stand-in."""
+
+from collections.abc import Callable, Hashable
+from functools import cache
+from types import MethodType
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.state import PerPath, State
+from .tape import BOOL, INTEGER, REAL, VOID
+from .trace.buffers import Buffer, Field
+from .trace.recorder import Subroutine
+from .trace.values import emit, lift
+
+_VARIABLE_KINDS: dict[object, str] = {float: REAL, int: INTEGER, bool: BOOL}
+
+
+class Part(NamedTuple):
+    """The form of one `State`. Two with the same form run the same machine code."""
+
+    cls: type[State]
+    #: For each array: its attribute, and its kind, row shape and lanes as in `Field`.
+    arrays: tuple[tuple[str, str, tuple[int, ...], bool], ...]
+    #: For each array in a dictionary: the attribute, the key, and the row shape.
+    tables: tuple[tuple[str, str, tuple[int, ...]], ...]
+    #: For each attribute that is another `State`: its name and that part's number.
+    links: tuple[tuple[str, int], ...]
+    fixed: tuple[tuple[str, Hashable], ...]
+
+
+def variables(cls: type[State]) -> dict[str, str]:
+    """The kind of each variable of a class."""
+    pairs = cls.declarations.items()
+    return {name: _VARIABLE_KINDS[kind] for name, kind in pairs if kind in _VARIABLE_KINDS}
+
+
+def _find_others(cls: type[State]) -> list[tuple[str, bool]]:
+    """The fields that are not variables, and whether each may have lanes."""
+    pairs = cls.declarations.items()
+    return [(name, kind == PerPath) for name, kind in pairs if kind not in _VARIABLE_KINDS]
+
+
+_others: Callable[[type], list[tuple[str, bool]]] = cache(_find_others)
+
+
+def describe(root: State, has_lanes: bool) -> tuple[Part, ...]:
+    """The forms of `root` and of all states within it, in the order in which they are found."""
+    states, parts = [root], []
+    for state in states:
+        arrays, tables, links, fixed = [], [], [], []
+        for name, is_per_path in _others(state.__class__):
+            value = getattr(state, name)
+            if type(value) is np.ndarray:
+                lanes, kind = (
+                    has_lanes and is_per_path,
+                    REAL if value.dtype.kind == "f" else INTEGER,
+                )
+                arrays.append((name, kind, value.shape[1 : value.ndim - lanes], lanes))
+            elif type(value) is dict:
+                tables += [(name, key, array.shape[1:]) for key, array in value.items()]
+            elif isinstance(value, State):
+                states += [] if value in states else [value]
+                links.append((name, states.index(value)))
+            else:
+                fixed.append((name, value))
+        parts.append(Part(type(state), tuple(arrays), tuple(tables), tuple(links), tuple(fixed)))
+    return tuple(parts)
+
+
+def fields(parts: tuple[Part, ...]) -> list[Field]:
+    """The words of a kernel's memory: first all variables, then the address of each array."""
+    found = [
+        Field(f"{number}.{name}", kind)
+        for number, part in enumerate(parts)
+        for name, kind in variables(part.cls).items()
+    ]
+    for number, part in enumerate(parts):
+        found += [Field(f"{number}.{name}", *form) for name, *form in part.arrays]  # type: ignore[arg-type]
+        found += [Field(key, REAL, row_shape) for _, key, row_shape in part.tables]
+    return found
+
+
+def stand_in(parts: tuple[Part, ...]) -> State:
+    """An object like the root state, on which the loop's methods write instructions."""
+    states = [_empty_stand_in(part.cls, number) for number, part in enumerate(parts)]
+    for number, (part, state) in enumerate(zip(parts, states, strict=True)):
+        vars(state).update(part.fixed)
+        vars(state).update({name: states[other] for name, other in part.links})
+        for name, kind, row_shape, lanes in part.arrays:
+            vars(state)[name] = Buffer(Field(f"{number}.{name}", kind, row_shape, lanes))
+        for name, method in vars(part.cls).items():
+            if hasattr(method, "is_subroutine"):
+                vars(state)[name] = Subroutine(MethodType(method, state))
+    return states[0]
+
+
+def _empty_stand_in(cls: type[State], number: int) -> State:
+    properties = {name: _variable(f"{number}.{name}", k) for name, k in variables(cls).items()}
+    return object.__new__(type(cls.__name__, (cls,), properties, is_stand_in=True))
+
+
+def _variable(name: str, kind: str) -> property:
+    def write(_: State, value: object) -> None:
+        emit("set", VOID, lift(value, kind), detail=name)
+
+    return property(lambda _: emit("get", kind, detail=name), write)

@@ -1,0 +1,1 @@
+"""Passes over recorded programs: they run, simplify, expand or bound them."""

@@ -1,0 +1,56 @@
+"""Runs a program without loops or calls in NumPy."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import cast
+
+import numpy as np
+
+from ..tape import BOOL, INTEGER, REAL, Instruction, Program
+
+_DTYPES = {REAL: np.float64, INTEGER: np.int64, BOOL: np.bool_}
+_NOT_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    **{name: np.vectorize(getattr(math, name), [float]) for name in ("erf", "erfc")},
+    "half_power": lambda base: np.power(base, 0.5),
+    "parameter_power": np.power,
+}
+
+
+@np.errstate(all="ignore")
+def evaluate(
+    program: Program,
+    positions: Iterable[int],
+    inputs: Sequence[np.ndarray],
+    data: Mapping[str, np.ndarray],
+) -> dict[int, np.ndarray]:
+    """The values of the instructions at `positions`, which include all that they depend on."""
+    values: dict[int, np.ndarray] = {}
+    for position in positions:
+        instruction = program.code[position]
+        if instruction.op == "input":
+            values[position] = inputs[cast(int, instruction.detail)]
+        else:
+            values[position] = _run(instruction, [values[i] for i in instruction.operands], data)
+    return values
+
+
+def _run(
+    instruction: Instruction, args: list[np.ndarray], data: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    op, kind, _, detail = instruction
+    match op:
+        case "constant" | "parameter":
+            name, slot = cast(tuple[str, int], detail)
+            return data[name][slot]
+        case "literal":
+            return np.array(float.fromhex(str(detail)) if kind == REAL else detail, _DTYPES[kind])
+        case "convert":
+            return np.asarray(args[0]).astype(_DTYPES[kind])
+        case "take":
+            return data[str(detail)].ravel()[args[0]]
+        case "locate":
+            first, last, t, _ = args
+            return first + data[str(detail)][first + 1 : last + 1].searchsorted(t, "right")
+        case "whole_power":
+            return args[0] ** cast(int, detail)
+    return (_NOT_IN_NUMPY.get(op) or getattr(np, op))(*args)

@@ -1,0 +1,112 @@
+"""A copy of a user's function that is safe to record.
+
+Recording runs every branch, also those that no solve would take. So it works on a copy whose
+arrays are read-only, whose other data are watched, and which cannot reach files, clocks or
+loggers. A function that changes anything cannot be compiled, and there is nothing to undo.
+"""
+
+import dis
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from types import CodeType
+
+import numpy as np
+
+from ..._base.copying import Copier
+from ..._base.introspection import nested_codes
+from .arrays import ListTable, Table, TupleTable, holds_symbols
+from .substitutes import BUILTINS, substitute
+from .values import refusing
+
+#: The parts of the standard library whose functions have no effect but their result.
+_PURE_MODULES = frozenset(
+    "abc bisect builtins cmath collections contextlib copy copyreg dataclasses decimal enum "
+    "fractions functools heapq itertools math numbers operator statistics types typing".split()
+)
+
+
+class Sandbox(Copier):
+    """Makes the copy, with substitutes for the functions that cannot take stand-ins."""
+
+    _shares_frozen = False  # their functions need the substitutes too
+
+    def __init__(self) -> None:
+        super().__init__(watching=True)
+        self._builtins: dict[str, object] | None = None
+
+    @property
+    def catches_errors(self) -> bool:
+        """Whether any of the code has a ``try`` or a ``with``."""
+        return any(map(_handles_exceptions, self.codes))
+
+    @property
+    def objection(self) -> str | None:
+        """What rules out a recording, as far as the code shows it."""
+        if self.draws_random_numbers:
+            return "it is not pure: it draws random numbers"
+        if "FloatingPointError" in self.names:
+            return "it catches NumPy's floating-point errors"
+        return None
+
+    def _array(self, array: np.ndarray) -> object:
+        view = array.view(Table)
+        view.flags.writeable = False
+        return view
+
+    def _sequence_type(self, sequence: list | tuple) -> type:
+        types = set(map(type, sequence))
+        if not types or not types <= {int, float, np.float64}:
+            return type(sequence)
+        return ListTable if isinstance(sequence, list) else TupleTable
+
+    def _new_globals(self, name: object) -> dict[str, object]:
+        self._builtins = self._builtins or BUILTINS | {"__import__": self._import}
+        return {"__name__": name, "__builtins__": self._builtins}
+
+    def _import(
+        self, name: str, _: object = None, __: object = None, parts: tuple = (), level: int = 0
+    ) -> object:
+        caller = sys.modules.get(sys._getframe(1).f_globals["__name__"])
+        return self.copy_all(__import__(name, vars(caller) if caller else None, None, parts, level))
+
+    def _library_code(self, item: object, module: str) -> object:
+        return substitute(item) if _is_pure(module) else _unusable(module)
+
+    def _pickled_copy(self, item: object) -> object:
+        module = type(item).__module__
+        return super()._pickled_copy(item) if _is_pure(module) else _unusable(module)
+
+    def _cached_function(self, function: Callable[..., object]) -> object:
+        """Plain arguments go to the user's own cache, which so never holds a stand-in."""
+        uncached = self._unwrapped(function)
+
+        def call(*args: object, **options: object) -> object:
+            if holds_symbols([*args, *options.values()]):
+                return uncached(*args, **options)
+            return self.copy_all(function(*args, **options))
+
+        return call
+
+    def _uncopyable(self, item: object) -> object:
+        return _unusable(f"an object of type {type(item).__name__}")
+
+
+def _is_pure(module: str) -> bool:
+    package = module.partition(".")[0].lstrip("_")
+    if package in sys.stdlib_module_names:
+        return package in _PURE_MODULES
+    return package != "matplotlib"
+
+
+@lru_cache(maxsize=256)
+def _unusable(name: str) -> object:
+    """A stand-in for something that a recorded function must not touch."""
+    refuse = refusing(f"it is not pure: it uses {name}")
+    uses = "getattr setattr call iter next getitem setitem enter exit bool".split()
+    return type("Unusable", (), {f"__{use}__": refuse for use in uses})()
+
+
+@lru_cache(maxsize=1024)
+def _handles_exceptions(code: CodeType) -> bool:
+    return any(dis.opmap["PUSH_EXC_INFO"] in part.co_code[::2] for part in nested_codes(code))

@@ -1,0 +1,62 @@
+"""Chooses the length of the free loop's steps: from the error, or from a fixed grid."""
+
+import math
+
+import numpy as np
+
+from .._base import ops
+from .._base.state import State
+
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
+#: A delayed time that slides along a discontinuity would split a fixed step without end.
+_MOST_SPLITS = 32
+
+
+class Controller(State):
+    """Proposes the end of each step, which a discontinuity may then bring forward."""
+
+    #: Zero stands for a first step that depends on the path.
+    first_step: float
+    max_step: float
+    #: The error to this power is the factor by which to change the step.
+    exponent: float
+    #: For fixed steps: the coming nodes, the last one that was passed, and the steps since then.
+    is_fixed: bool
+    nodes: np.ndarray
+    node: int = 0
+    splits: int = 0
+    h: float = 0.0
+    was_rejected: bool = False
+
+    def begin(self, time_scale: float) -> None:
+        self.h = ops.where(self.first_step > 0, self.first_step, 1e-4 * time_scale)
+        self.was_rejected = False
+
+    def proposal(self, start: float) -> float:
+        adaptive = start + ops.smaller(self.h, self.max_step)
+        return ops.where(self.is_fixed, self.nodes[self.node + 1], adaptive)
+
+    def can_split(self) -> bool:
+        return self.splits < _MOST_SPLITS
+
+    def reject(self, h: float, error: float) -> None:
+        self.h, self.was_rejected = h * self._factor(error), True
+
+    def accept(self, start: float, end: float, error: float, was_cut: bool, slack: float) -> None:
+        def pass_node() -> None:
+            passed = end >= self.nodes[self.node + 1] - slack
+            self.node = ops.where(passed, self.node + 1, self.node)
+            self.splits = ops.where(passed, 0, self.splits + 1)
+
+        def adapt() -> None:
+            factor = ops.smaller(self._factor(error), ops.where(self.was_rejected, 1.0, math.inf))
+            # A step that was cut short says nothing against the longer one that was planned.
+            planned = ops.where(was_cut & (factor > 2), self.h, 0.0)
+            self.h, self.was_rejected = ops.larger((end - start) * factor, planned), False
+
+        ops.branch(self.is_fixed, pass_node, adapt)
+
+    def _factor(self, error: float) -> float:
+        """An error that is NaN gives the least factor."""
+        factor = _SAFETY * np.power(error, self.exponent)
+        return ops.smaller(ops.larger(_LEAST_FACTOR, factor), _GREATEST_FACTOR)

@@ -1,0 +1,81 @@
+"""The solution so far, and the one way to look it up."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._base import ops
+from .._base.ops import Vector
+from .._base.state import PerPath, State
+from .._dense.pieces import blend, fraction, value_at, widen
+from .model import Terms
+
+
+class Past(State):
+    """The history, followed by one polynomial piece for each step.
+
+    The pieces `first` to ``count - 1`` are complete, and can be searched by time. Piece `count` is
+    the step that is being taken.
+    """
+
+    terms: Terms
+    knots: np.ndarray
+    rows: PerPath
+    #: For each delay, the piece that it read last. The next search starts there.
+    cursors: np.ndarray
+    first: int = 0
+    count: int = 0
+    #: How far back the history has been read by a search.
+    earliest: float = 0.0
+
+    def state(
+        self, is_history: bool, time: Callable[[], float], place: Callable[[], tuple[int, float]]
+    ) -> Vector:
+        """A past state: from the history at a time, or else from a piece at a fraction of it.
+
+        Each loop has its own way to find the time or the place, and needs only one of them.
+        """
+        return ops.branch(
+            is_history, lambda: self.terms.history(time()), lambda: blend(self.rows, *place())
+        )
+
+    def delayed(self, t: float, x: Vector, time: Callable[[int, float], float]) -> tuple:
+        """The delayed states at the time `t`, where the state is `x`.
+
+        ``time(i, delay)`` tells at which time to read delay `i`.
+        """
+
+        def state(i: int, delay: float) -> Vector:
+            return self.search(i, time(i, delay))
+
+        delays = enumerate(self.terms.delays(t, x))
+        return tuple([ops.branch(d == 0, lambda: x, partial(state, i, d)) for i, d in delays])
+
+    @ops.subroutine
+    def search(self, cursor: int, t: float) -> Vector:
+        """The state at the time `t`, which may lie in the step that is being taken."""
+
+        def history_time() -> float:
+            self.earliest = ops.smaller(self.earliest, t)
+            return t
+
+        def place() -> tuple[int, float]:
+            piece = ops.locate(self.knots, self.first, self.count, t, self.cursors[cursor])
+            self.cursors[cursor] = piece
+            return piece, fraction(self.knots, piece, t)
+
+        return self.state(t < self.terms.t0, history_time, place)
+
+    def completed(self, t: float) -> Vector:
+        """The state at a time within the complete pieces."""
+        piece = ops.locate(self.knots, self.first, ops.larger(self.count - 1, self.first), t)
+        return value_at(self.knots, self.rows, piece, t)
+
+    def store(self, piece: int, end: Vector, bubbles: tuple) -> None:
+        """Give a piece its state at the end, and the rest of its polynomial."""
+        if len(bubbles) >= self.rows.shape[1]:  # the Python engine learns the degree from a step
+            self.rows = widen(self.rows, len(bubbles) + 1)
+        self.rows[piece + 1, 0] = end
+        for power in range(1, self.rows.shape[1]):
+            self.rows[piece, power] = bubbles[power - 1] if power <= len(bubbles) else 0.0

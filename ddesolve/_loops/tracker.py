@@ -1,0 +1,124 @@
+"""Tracks the discontinuities of the solution, and follows each delayed time through them.
+
+The order of a discontinuity is that of the lowest derivative that jumps: 0 for the state itself,
+1 for its slope. Each passage through a delay raises the order by one.
+"""
+
+import math
+
+import numpy as np
+
+from .._base import ops
+from .._base.state import State
+from .model import Terms
+
+#: The order that stands for no discontinuity at all.
+SMOOTH = 99.0
+
+
+class Tracker(State):
+    """The list of the discontinuities so far, which starts at -inf and ends at inf.
+
+    The present path's list is `first` to `count`, of which the last is the infinite end.
+    """
+
+    terms: Terms
+    times: np.ndarray
+    orders: np.ndarray
+    capacity: int
+    #: For each delay, the last discontinuity that its delayed time has passed.
+    passed: np.ndarray
+    #: Rows of a time and an order that are known before the solve. The first `known_behind` are
+    #: at or before the start; the others are breakpoints, the end of the span, and infinity.
+    known: np.ndarray
+    known_behind: int
+    #: Discontinuities of this order are stepped on, but not carried any further.
+    highest_order: float
+    first: int = 0
+    count: int = 0
+    next_known: int = 0
+    #: The order of the discontinuity at the end of the latest step.
+    order: float = SMOOTH
+
+    def begin(self, delays: tuple[float, ...]) -> None:
+        """Start a path, whose delays at the start are given."""
+        first = self.first
+
+        def copy(i: int) -> None:
+            self.times[first + i], self.orders[first + i] = self.known[i, 0], self.known[i, 1]
+
+        ops.each_index(0, self.known_behind, copy)
+        self.count, self.next_known = first + self.known_behind, self.known_behind
+        self._close()
+        for i, delay in enumerate(delays):
+            self.passed[i] = ops.locate(self.times, first, self.count - 1, self.terms.t0 - delay)
+
+    def next_stop(self, slack: float) -> float:
+        """The next breakpoint, end of the span, or discontinuity that a constant delay brings."""
+        carried = math.inf
+        for i, varies in enumerate(self.terms.model.is_variable):
+            if not varies:
+                delay = self.terms.constant_delay(i)
+                time = self.times[self.passed[i] + 1] + delay
+                carried = ops.where((delay > 0) & (time < carried), time, carried)
+        known = self.known[self.next_known, 0]
+        return ops.where(carried < known - slack, carried, known)
+
+    def one_sided(self, i: int, time: float, clear: float) -> float:
+        """A delayed time of delay `i`, kept on this step's side of jumps in the state itself."""
+        behind = self.passed[i]
+        low = ops.where(self.orders[behind] == 0, self.times[behind] + clear, -math.inf)
+        high = ops.where(self.orders[behind + 1] == 0, self.times[behind + 1] - clear, math.inf)
+        return ops.clamp(time, low, high)
+
+    def has_crossed(self, t: float, delays: tuple[float, ...]) -> bool:
+        """Whether a variable delay has passed a discontinuity by the time `t`."""
+        crossed = False
+        for i, delay in enumerate(delays):
+            if self.terms.model.is_variable[i]:
+                crossed = self._is_ahead(i, t, delay) | self._is_behind(i, t, delay) | crossed
+        return crossed
+
+    def arrive(self, t: float, slack: float, ahead: float, delays: tuple[float, ...]) -> None:
+        """Note the discontinuity at the end `t` of an accepted step, if there is one.
+
+        `delays` are those at the time `ahead`, just after `t`.
+        """
+        self.order = SMOOTH
+
+        def pass_known() -> None:
+            self.order = ops.smaller(self.order, self.known[self.next_known, 1])
+            self.next_known = self.next_known + 1
+
+        def append() -> None:
+            self.times[self.count], self.orders[self.count] = t, self.order
+            self.count = self.count + 1
+            self._close()
+
+        ops.repeat(lambda: self.known[self.next_known, 0] <= t + slack, pass_known)
+        for i, delay in enumerate(delays):
+            self._follow(i, ahead if self.terms.model.is_variable[i] else t + slack, delay)
+        ops.when(self.order < self.highest_order, append)
+
+    def _close(self) -> None:
+        self.times[self.count], self.orders[self.count] = math.inf, SMOOTH
+
+    def _is_ahead(self, i: int, t: float, delay: float) -> bool:
+        return self.times[self.passed[i] + 1] + delay <= t
+
+    def _is_behind(self, i: int, t: float, delay: float) -> bool:
+        return self.times[self.passed[i]] + delay > t
+
+    @ops.subroutine
+    def _follow(self, i: int, t: float, delay: float) -> None:
+        def cross(discontinuity: int, passed: int) -> None:
+            carried = ops.where(delay != 0, self.orders[discontinuity] + 1.0, SMOOTH)
+            self.order, self.passed[i] = ops.smaller(self.order, carried), passed
+
+        ops.repeat(
+            lambda: self._is_ahead(i, t, delay),
+            lambda: cross(self.passed[i] + 1, self.passed[i] + 1),
+        )
+        ops.repeat(
+            lambda: self._is_behind(i, t, delay), lambda: cross(self.passed[i], self.passed[i] - 1)
+        )

@@ -1,0 +1,204 @@
+"""Tries one step of the free loop, and serves the method's stages.
+
+A delay shorter than the step reads from the step itself. The step is then repeated until it
+agrees with itself.
+"""
+
+import numpy as np
+
+from .._base import ops
+from .._base.ops import Vector
+from .._base.state import State
+from .._base.times import EPS, resolution, rounding
+from .._dense.pieces import blend, fraction, is_exactly
+from .model import Terms
+from .past import Past
+from .step import Interval, margin
+from .tolerance import Tolerance
+from .tracker import Tracker
+
+_SETTLED = 0.01  # of the tolerance
+_UNSETTLED_ERROR = 32.0  # about halves the step
+
+
+class Trial(State):
+    """The step from `start` to `end`, whose piece is the last one of the past."""
+
+    terms: Terms
+    past: Past
+    tracker: Tracker
+    tolerance: Tolerance
+    #: Fixed steps ignore the method's error estimate.
+    is_fixed: bool
+    most_repeats: int
+    #: The slopes at the start and at the end, which a method's first and last stages can share.
+    slopes: np.ndarray
+    has_first_slope: bool = False
+    has_last_slope: bool = False
+    #: The number of accepted steps, by which the random draws are numbered.
+    index: int = 0
+    start: float = 0.0
+    end: float = 0.0
+    #: Times near zero are rounded as if they had this size.
+    least_time: float = 0.0
+    #: Times near this step are the same if they differ by less than `slack`.
+    slack: float = 0.0
+    #: Stages keep `margin` away from the ends of the step at which something may jump.
+    margin: float = 0.0
+    starts_at_jump: bool = True
+    ends_at_jump: bool = False
+    #: The error in units of the tolerance, and whether the method gave an estimate.
+    error: float = 0.0
+    has_estimate: bool = True
+    reads_itself: bool = False
+    is_unsettled: bool = False
+    repeats: int = 0
+
+    def begin(self, least_time: float) -> None:
+        self.index, self.least_time = 0, least_time
+        self.starts_at_jump, self.has_first_slope = True, False
+
+    def slack_near(self, t: float) -> float:
+        return resolution(ops.larger(self.least_time, abs(t)))
+
+    def take(self, end: float) -> "Stages":
+        """Step to `end`, as often as it takes for the step to agree with itself."""
+        past, stages = self.past, Stages(self)
+        self.start, self.end, past.knots[past.count + 1] = past.knots[past.count], end, end
+        self.slack = self.slack_near(end)
+        self.margin = margin(end - self.start, ops.larger(self.least_time, abs(end)))
+        past.store(past.count, past.rows[past.count, 0], ())
+        self.repeats, self.is_unsettled = 0, True
+        ops.repeat(
+            lambda: self.is_unsettled & (self.repeats < self.most_repeats),
+            lambda: self._take_once(stages),
+        )
+        least = ops.where(self.is_unsettled, _UNSETTLED_ERROR, 0.0)
+        self.error = ops.larger(self.error, least)
+        return stages
+
+    def accept(self, is_at_jump: bool) -> None:
+        """Make the step's end the next one's start."""
+        self.starts_at_jump = is_at_jump
+        self.has_first_slope = self.has_last_slope & ops.negate(is_at_jump | self.ends_at_jump)
+        self.slopes[0] = self.slopes[1]
+        self.past.count, self.index = self.past.count + 1, self.index + 1
+        self.tolerance.accept()
+
+    def delays(self, t: float) -> tuple[float, ...]:
+        """The delays at a time within the step that was tried."""
+        past = self.past
+        if self.terms.model.delays is None:
+            return self.terms.delays(t, self.slopes)  # constant delays ignore the state
+        return self._delays(t, blend(past.rows, past.count, fraction(past.knots, past.count, t)))
+
+    def time(self, c: float) -> float:
+        times = Interval(self.start, self.end, self.margin, self.starts_at_jump, self.ends_at_jump)
+        return times.time(c)
+
+    def _take_once(self, stages: "Stages") -> None:
+        past, h = self.past, self.end - self.start
+        y, self.reads_itself = stages.restart(), False
+        u = self.terms.draws(self.index)
+        state, bubbles, error = self.terms.advance(self.start, h, y, u, stages)
+        bend = bubbles[0] if bubbles else state - y
+        # A step of a few rounding units that is still wrong has met a singularity, not a blur.
+        blur = bend * ops.where(h > 8 * self.slack, EPS * abs(self.end) / h, 0.0)
+        allowed = self.tolerance.allowed(y, state, blur)
+        self.is_unsettled = ops.branch(
+            self.reads_itself, lambda: self._has_moved(state, bubbles, allowed), lambda: False
+        )
+        past.store(past.count, state, bubbles)
+        invalid = ops.nan_unless_finite(bend)
+        estimate = invalid if error is None else ops.where(self.is_fixed, invalid, error + invalid)
+        self.error = self.tolerance.norm(estimate, allowed)
+        self.repeats, self.has_estimate = self.repeats + 1, error is not None
+        last_slope = stages.slope_at_end(state)
+        self.has_last_slope = last_slope is not None
+        if last_slope is not None:
+            self.slopes[1] = last_slope
+
+    def _has_moved(self, state: Vector, bubbles: tuple, allowed: Vector) -> bool:
+        """Whether the step differs from its previous version, which it has read from."""
+        rows, piece = self.past.rows, self.past.count
+        change = abs(state - rows[piece + 1, 0])
+        for power, bubble in zip(range(1, rows.shape[1]), bubbles, strict=False):
+            change = change + abs(bubble - rows[piece, power]) / 2 ** (power + 1)
+        return self.tolerance.norm(change, allowed) > _SETTLED
+
+    @ops.subroutine
+    def _delays(self, t: float, x: Vector) -> tuple[float, ...]:
+        return self.terms.delays(t, x)
+
+    @ops.subroutine
+    def slope(self, t: float, x: Vector, z: tuple) -> Vector:
+        return self.terms.slope(t, x, z)
+
+    @ops.subroutine
+    def delayed(self, t: float, x: Vector, is_at_an_end: bool) -> tuple:
+        """The delayed states of a stage."""
+
+        def time(i: int, delay: float) -> float:
+            def one_sided() -> float:
+                return self.tracker.one_sided(i, t - delay, rounding(abs(t) + delay))
+
+            s = ops.branch(is_at_an_end, one_sided, lambda: t - delay)
+            is_within = s > self.start + self.slack
+            self.reads_itself = self.reads_itself | is_within
+            return ops.smaller(s, ops.where(is_within, self.end, self.start))
+
+        return self.past.delayed(t, x, time)
+
+
+class Stages:
+    """Answers the method's calls within a `Trial`."""
+
+    unsolved = False
+
+    def __init__(self, trial: Trial) -> None:
+        self._trial = trial
+        self._y = trial.slopes
+        self._last_stage: tuple[Vector, Vector] | None = None
+
+    def restart(self) -> Vector:
+        """Forget the stages so far, and return the state at the start."""
+        past = self._trial.past
+        self._y, self._last_stage = past.rows[past.count, 0], None
+        return self._y
+
+    def slope_at_end(self, state: Vector) -> Vector | None:
+        """The slope at the new state, if the last stage was taken there."""
+        stage = self._last_stage
+        return stage[1] if stage is not None and ops.same(stage[0], state) else None
+
+    def slope(self, c: float, x: Vector, z: tuple | None) -> Vector:
+        trial = self._trial
+
+        def evaluate() -> Vector:
+            t = trial.time(c)
+            return trial.slope(t, x, self._delayed_at(c, t, x) if z is None else z)
+
+        def evaluate_first() -> None:
+            trial.slopes[0], trial.has_first_slope = evaluate(), True
+
+        if z is None and is_exactly(c, 0) and ops.same(x, self._y):
+            ops.when(ops.negate(trial.has_first_slope), evaluate_first)
+            return trial.slopes[0]
+        value = evaluate()
+        if z is None and is_exactly(c, 1):
+            self._last_stage = x, value
+        return value
+
+    def delayed(self, c: float, x: Vector | None) -> tuple:
+        trial, terms = self._trial, self._trial.terms
+        if x is None and not is_exactly(c, 0):  # the state there is taken from the step itself
+            for i, varies in enumerate(terms.model.is_variable):
+                trial.reads_itself = trial.reads_itself | varies | (terms.constant_delay(i) == 0)
+            x = blend(trial.past.rows, trial.past.count, c)
+        return self._delayed_at(c, trial.time(c), self._y if x is None else x)
+
+    def _delayed_at(self, c: float, t: float, x: Vector) -> tuple:
+        trial = self._trial
+        if is_exactly(c, 0) or is_exactly(c, 1):
+            return trial.delayed(trial.end if c else trial.start, x, True)
+        return trial.delayed(t, x, False)

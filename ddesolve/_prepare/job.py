@@ -1,0 +1,204 @@
+"""A job: all that a solve needs, checked and recorded, so that a loop can run it."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from .._base import checks
+from .._base.copying import frozen_copy
+from .._base.ops import NotCompilable, Vector
+from .._base.random import RandomKey, RandomSource, restarted
+from .._dense.trajectory import Driver, Shared, Trajectory
+from .._loops.model import Model
+from .._loops.step import Stepper
+from ..methods import Method
+from ..methods._names import read_method
+from ..paths import _Process
+from ..problem import Sweep
+from .equation import Equation
+from .options import Adaptive, Fixed, read_steps, read_times
+from .schedule import Schedule, make_schedule
+
+if TYPE_CHECKING:
+    from .recording import Recording
+
+_LEAST_STEPS_TO_COMPILE = 500  # fewer take no longer in Python than compiling does
+
+
+@attrs.frozen(eq=False)
+class Job:
+    """What to solve, with which steps, and what to return."""
+
+    equation: Equation
+    method: Method
+    steps: Fixed | Adaptive
+    #: That of all paths, or of the first if each needs its own.
+    schedule: Schedule
+    #: The output times; None for the nodes.
+    times: np.ndarray | None
+    keeps_steps: bool
+    key: RandomKey
+    #: None for the Python engine.
+    recording: "Recording | None" = None
+
+    @property
+    def engine(self) -> str:
+        return "python" if self.recording is None else "compiled"
+
+    @property
+    def degree(self) -> int:
+        """The degree of the dense output, as far as it is known before the first step."""
+        return 1 if self.recording is None else self.recording.degree
+
+    @property
+    def sweeps_delay(self) -> bool:
+        return _sweeps_delay(self.equation)
+
+    @property
+    def shares_schedule(self) -> bool:
+        return _shares_schedule(self.equation, self.steps)
+
+    @property
+    def shares_nodes(self) -> bool:
+        return self.schedule.lags is not None and not self.sweeps_delay
+
+    @property
+    def can_use_lanes(self) -> bool:
+        """Whether paths can run side by side."""
+        return self.shares_nodes and (self.recording is not None or self.equation.rhs.vectorized)
+
+    @property
+    def stream(self) -> RandomKey:
+        """The key from which the paths' seeds follow."""
+        is_continued = isinstance(self.equation.history, Trajectory)
+        return restarted(self.key, self.equation.t0) if is_continued else self.key
+
+    @property
+    def model(self) -> Model:
+        return self.python_model if self.recording is None else self.recording.model
+
+    @property
+    def python_model(self) -> Model:
+        """The model whose functions are the user's own."""
+        equation, functions = self.equation, self.equation.functions
+        rhs, args = equation.rhs, equation.args
+
+        def fun(t: float, x: Vector, z: tuple, swept: Vector) -> Vector:
+            return rhs(t, x, z, swept, *args)
+
+        return Model(
+            method=Stepper(self.method, equation.layout, rhs.several),
+            fun=fun,
+            history=functions.get("history"),
+            delays=functions.get("delays"),
+            driver=functions.get("driver"),
+            has_noise=isinstance(equation.driver, _Process),
+            is_variable=equation.is_variable,
+            draws=self.method.draws,
+            layout=equation.layout,
+        )
+
+    @cached_property
+    def shared(self) -> Shared:
+        """The functions that the results keep, as they are now."""
+        equation = self.equation
+        history = equation.history if callable(equation.history) else None
+        driver = equation.driver if isinstance(equation.driver, Driver) else None
+        if not self.keeps_steps or not (history or driver):
+            return Shared(equation.layout, None, None)
+        return Shared(equation.layout, *frozen_copy((history, driver)))
+
+    def schedule_of(self, path: int) -> Schedule:
+        return _schedule(self.equation, self.method, self.steps, path)
+
+    def changed(self, equation: Equation, key: RandomKey, recording: "Recording | None") -> "Job":
+        """This job for another equation over the same span."""
+        old, schedule = self.equation, self.schedule
+        is_same = equation.history is old.history and equation.y0 is old.y0
+        if not (is_same and equation.delays is old.delays):
+            schedule = _schedule(equation, self.method, self.steps, 0)
+        return Job(
+            equation,
+            self.method,
+            self.steps,
+            schedule,
+            self.times,
+            self.keeps_steps,
+            key,
+            recording,
+        )
+
+
+def make_job(
+    equation: Equation, method: object, rng: RandomSource, *, t_eval: object,
+    dense_output: object, **step_options: Any,
+) -> Job:  # fmt: skip
+    """Check the arguments of a solve. The job is for the Python engine."""
+    method = read_method(method)
+    steps = read_steps(equation, method, **step_options)
+    times = None if t_eval is None else read_times(t_eval, equation)
+    schedule, keeps_steps = _schedule(equation, method, steps, 0), times is None or dense_output
+    return Job(equation, method, steps, schedule, times, bool(keeps_steps), RandomKey.from_rng(rng))
+
+
+def _sweeps_delay(equation: Equation) -> bool:
+    return any(isinstance(delay, Sweep) for delay in equation.delays)
+
+
+def _shares_schedule(equation: Equation, steps: Fixed | Adaptive) -> bool:
+    """A grid follows the delays, and so do the knots of a random driver."""
+    follows_delays = isinstance(steps, Fixed) or isinstance(equation.driver, _Process)
+    return not (follows_delays and _sweeps_delay(equation))
+
+
+def _schedule(equation: Equation, method: Method, steps: Fixed | Adaptive, path: int) -> Schedule:
+    is_for_all = _sweeps_delay(equation) and _shares_schedule(equation, steps)
+    paths = np.arange(len(equation.sweeps[0])) if is_for_all else np.array([path])
+    delays = equation.constant_delays(paths)
+    return make_schedule(equation, method, steps, delays.max(axis=0) if is_for_all else delays[0])
+
+
+def with_engine(job: Job, engine: object, try_first_step: Callable[[Job], None], once: bool) -> Job:
+    """The job for the engine that the user asked for.
+
+    A single path that is solved `once` is not compiled if it is short. An ensemble's engine must
+    not depend on its size, or a larger one would differ by rounding.
+    """
+    checks.choice("engine", engine, ("auto", "compiled", "python"))
+    grid = job.schedule.grid
+    is_short = once and grid is not None and grid.steps < _LEAST_STEPS_TO_COMPILE
+    if engine == "python" or (engine == "auto" and is_short):
+        return attrs.evolve(job, recording=None)
+    try:
+        return attrs.evolve(job, recording=_record(job))
+    except NotCompilable as error:
+        job, cause = attrs.evolve(job, recording=None), error
+    if engine == "auto":
+        return job
+    try_first_step(job)  # so that an error that has nothing to do with compiling speaks for itself
+    raise ValueError(
+        f"engine='compiled' is not possible, because {cause}; change that, or use engine='auto'"
+    ) from cause
+
+
+def _record(job: Job) -> "Recording":
+    try:
+        record_model = _load_compiler()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise NotCompilable(f"this system cannot run machine code ({error})") from error
+    return record_model(job.equation, job.python_model)
+
+
+@cache
+def _load_compiler() -> Callable[[Equation, Model], "Recording"]:
+    from .._compiler import LOCK
+
+    with LOCK:
+        from .._compiler.llvm import target
+        from .recording import record_model
+
+        target.host()
+    return record_model

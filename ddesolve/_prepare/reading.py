@@ -1,0 +1,181 @@
+"""Checks a problem, whose attributes any subclass may have set, and makes it an `Equation`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.layout import Layout
+from .._base.times import resolution_near
+from .._dense.trajectory import Driver, History, Trajectory
+from ..paths import FractionalBrownian, SampledPath, _Process
+from ..problem import (
+    DDE,
+    DDEProblem,
+    RoughDDE,
+    Sweep,
+    checked_args,
+    checked_breakpoints,
+    checked_history,
+    checked_state,
+    checked_tau,
+)
+from ..solution import DDESolution
+from .equation import Equation, RightHandSide, pick
+
+
+def read_problem(problem: object) -> Equation:
+    """The equation of a problem."""
+    if not isinstance(problem, DDEProblem):
+        raise TypeError(
+            f"problem must be a DDEProblem, got {checks.show(problem)}; "
+            "build one with DDE(fun, history, tau, t_span)"
+        )
+    (t0, t1), tau, y0, breakpoints = _attributes(problem)
+    name, fun, args = _function(problem)
+    driver = problem.driver if isinstance(problem, RoughDDE) else None
+    history = _history(_given_history(problem), t0, driver)
+    layout, several = _layout(history, y0, t0), isinstance(tau, tuple)
+    rhs = RightHandSide(fun, name, layout, several, bool(problem.vectorized))
+    equation = Equation(
+        rhs, args, history, y0, tau if several else (tau,), t0, t1, breakpoints,
+        _driver(driver, t0, t1, layout),
+    )  # fmt: skip
+    lengths = sorted({len(sweep) for sweep in equation.sweeps})
+    if len(lengths) > 1:
+        raise ValueError(
+            f"the sweeps of a problem advance together, but their lengths are {lengths}; "
+            "for a grid of values, flatten the results of numpy.meshgrid"
+        )
+    return equation
+
+
+def changed_equation(old: Equation, args: Any, tau: Any, history: Any, y0: Any) -> Equation:
+    """`old` with those of these parts that are not None, which must have the same shapes."""
+    args = old.args if args is None else _same_count("args", checked_args(args), old.args)
+    delays, rhs = old.delays, old.rhs
+    if tau is not None:
+        tau = checked_tau(tau)
+        delays = _same_count("tau", tau if isinstance(tau, tuple) else (tau,), old.delays)
+    if history is not None or y0 is not None:
+        y0 = old.y0 if y0 is None else checked_state("y0", y0)
+        history = history if history is None else checked_history(history)
+        history = old.history if history is None else _history(history, old.t0, old.driver)
+        _check_layout(_layout(history, y0, old.t0), old.layout)
+    else:
+        history, y0 = old.history, old.y0
+    return Equation(rhs, args, history, y0, delays, old.t0, old.t1, old.breakpoints, old.driver)
+
+
+def _same_count(name: str, new: tuple, old: tuple) -> tuple:
+    if len(new) != len(old):
+        raise ValueError(
+            f"{name} has {len(new)} items, but the solver's problem has {len(old)}; give them "
+            "all, or make a new Solver"
+        )
+    return new
+
+
+def _check_layout(new: Layout, old: Layout) -> None:
+    if new.size != old.size or new.is_complex > old.is_complex:
+        found, wanted = (f"{x.size} {'complex' if x.is_complex else 'real'}" for x in (new, old))
+        raise ValueError(
+            f"history and y0 give {found} components, but the solver's problem has {wanted}; "
+            "make a new Solver for them"
+        )
+
+
+def _attributes(problem: DDEProblem) -> tuple:
+    if type(problem) in (DDE, RoughDDE):  # checked when it was built, and frozen since
+        return problem.t_span, problem.tau, problem.y0, problem.breakpoints
+    for attribute in ("tau", "t_span"):
+        if not hasattr(problem, attribute):
+            raise TypeError(f"{type(problem).__name__} has no attribute {attribute}; give it one")
+    y0 = None if problem.y0 is None else checked_state("y0", problem.y0)
+    breakpoints = checked_breakpoints(problem.breakpoints)
+    return checks.span(problem.t_span), checked_tau(problem.tau), y0, breakpoints
+
+
+def _is_ours(problem: DDEProblem, method: str) -> bool:
+    ours = isinstance(problem, DDE | RoughDDE)
+    return ours and getattr(type(problem), method) is getattr(DDE, method)
+
+
+def _function(problem: Any) -> tuple[str, Callable[..., ArrayLike], tuple]:
+    if _is_ours(problem, "rhs"):
+        return "drift" if isinstance(problem, RoughDDE) else "fun", problem._function, problem.args
+    checks.signature("rhs", problem.rhs, "t, x, z")
+    return "rhs", problem.rhs, ()
+
+
+def _given_history(problem: Any) -> History | Sweep:
+    return problem._history if _is_ours(problem, "history") else checked_history(problem.history)
+
+
+def _history(history: History | Sweep, t0: float, driver: object) -> History | Sweep:
+    if not isinstance(history, DDESolution):
+        return history
+    earlier = history._dense("to serve as a history")
+    slack = resolution_near(earlier.start, earlier.end)
+    if not earlier.start - slack <= t0 <= earlier.end + slack:
+        raise ValueError(
+            f"the history is a solution from t = {earlier.start:g} to {earlier.end}, but t_span "
+            f"starts at {t0}; start within it"
+        )
+    _check_continuable(earlier.driver, driver)
+    return earlier.as_history(t0)
+
+
+def _check_continuable(earlier: Driver | None, driver: object) -> None:
+    """Fractional Brownian motion remembers its past, which a new draw knows nothing of."""
+    has_memory = isinstance(driver, FractionalBrownian) and driver.hurst != 0.5
+    if has_memory and earlier is not None and earlier.lines and not earlier.is_brownian:
+        raise ValueError(
+            f"driver={driver!r} cannot continue a solution that was driven by a rough path, since "
+            "its increments would ignore the earlier ones; solve the whole span in one call, or "
+            "draw one path for the whole span with the driver's sample method and use it in each "
+            "part"
+        )
+
+
+def _first_value(history: Callable[[float], ArrayLike], t0: float) -> np.ndarray:
+    state = checks.numbers("the value of history", history(np.float64(t0)), allow_complex=True)
+    checked_state("the value of history", np.zeros_like(state))  # NaN is reported with its time
+    return state
+
+
+def _layout(history: History | Sweep, y0: np.ndarray | Sweep | None, t0: float) -> Layout:
+    if isinstance(history, Trajectory):
+        layout = history.layout
+    else:
+        state = _first_value(history, t0) if callable(history) else pick(history, 0)
+        layout = Layout(state.shape, state.dtype == complex)
+    if y0 is None:
+        return layout
+    if pick(y0, 0).size != layout.size:
+        raise ValueError(
+            f"y0 has size {pick(y0, 0).size}, but the history has size {layout.size}; "
+            "make them match"
+        )
+    return Layout(layout.shape, layout.is_complex or np.iscomplexobj(pick(y0, 0)))
+
+
+def _driver(
+    driver: Callable[[float], ArrayLike] | _Process | None, t0: float, t1: float, layout: Layout
+) -> Driver | _Process | None:
+    if driver is None:
+        return None
+    if isinstance(driver, _Process):
+        if np.ndim(driver.sigma) and np.size(driver.sigma) != layout.size:
+            raise ValueError(
+                f"sigma has {np.size(driver.sigma)} entries, but the state has {layout.size}; "
+                "give one number, or one for each component"
+            )
+        if np.iscomplexobj(driver.sigma) and not layout.is_complex:
+            raise TypeError(f"sigma is complex, {driver.sigma}; make the history complex too")
+        return driver
+    if isinstance(driver, SampledPath):
+        driver(t1)  # data that end too soon are refused before any step
+    return Driver(driver, t0, layout)

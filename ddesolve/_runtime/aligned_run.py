@@ -1,0 +1,120 @@
+"""Runs the aligned loop: feeds it chunks of nodes, and notes the paths that fail."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._dense.pieces import Pieces
+from .._dense.trajectory import Bundle
+from .._loops.aligned import AlignedLoop, AlignedStep
+from .._prepare.job import Job
+from .._prepare.schedule import Schedule
+from ..ensemble import Failure
+from .diagnosis import NOT_FINITE, Witness
+from .run import Run
+
+_OPERATIONS_IN_A_CHUNK = 40_000_000  # some milliseconds, so that Ctrl-C is answered
+_NUMBERS_IN_A_CHUNK = 2**19  # so that the ring stays in the cache
+_MOST_STEPS_IN_A_CHUNK = 2**15
+_PYTHON_STEPS_IN_A_CHUNK = 256
+_DIAGNOSED_FAILURES = 8
+
+
+def pieces_needed(schedule: Schedule, keep: bool, chunk: int = 1) -> int:
+    """The size of the ring. A failed step is replayed after its chunk, so its past must stay."""
+    assert schedule.grid is not None and schedule.lags is not None
+    steps = schedule.grid.steps
+    return steps if keep else min(steps, max(schedule.lags) + chunk + 2)
+
+
+class AlignedRun(Run):
+    def __init__(self, job: Job, schedule: Schedule, paths: range, lanes: int) -> None:
+        assert schedule.grid is not None
+        self._grid, self._chunk = schedule.grid, _chunk_length(job, lanes)
+        capacity = pieces_needed(schedule, job.keeps_steps, self._chunk)
+        super().__init__(job, schedule, paths, lanes, capacity)
+        equation = job.equation
+        self.past.rows[0, 0], self.past.knots[0] = self.terms.first_states[0], equation.t0
+        self._loop = AlignedLoop(
+            terms=self.terms,
+            past=self.past,
+            sampler=self.sampler,
+            lanes=lanes,
+            lags=np.array(schedule.lags),
+            capacity=capacity,
+            last_step=self._grid.steps - 1,
+            last_share=self._grid.last_share(),
+            period=len(self._grid.pattern),
+            has_breakpoints=bool(equation.breakpoints or schedule.jumps[:, 0].min() < equation.t0),
+            draws=self._empty(1, job.method.draws),
+        )
+        with np.errstate(all="ignore"):
+            self._loop.draw(0)
+        self._advance = self._bind(self._loop)
+
+    def chunks(self, eager: bool) -> Iterator[np.ndarray]:
+        loop, past = self._loop, self.past
+        while loop.step < self._grid.steps and len(self.failures) < len(self.paths):
+            first, first_step = self._prepare_chunk(eager), loop.step
+            self._advance()
+            nodes = self._with_lanes(past.rows[first : past.count + 1, 0])
+            if np.isfinite(nodes[-1]).all():  # NaN and infinity persist, so the last node tells
+                yield past.knots[first : past.count + 1]
+                continue
+            finite = _finite_nodes(nodes)
+            yield past.knots[first : first + finite[0]]
+            for lane in np.flatnonzero(finite < len(nodes)).tolist():
+                steps = max(int(finite[lane]) - 1, 0)
+                self._note_failure(lane, first + steps, first_step + steps)
+
+    def bundles(self) -> list[Bundle]:
+        past = self.past
+        past.rows[past.count, 1:] = 0
+        pieces = Pieces(past.knots[: past.count + 1], self._with_lanes(past.rows[: past.count + 1]))
+        earliest = self.job.equation.t0 - float(self.schedule.delays.max())
+        return [self._bundle(slice(len(self.paths)), pieces, self.schedule.jumps, earliest)]
+
+    def _with_lanes(self, array: np.ndarray) -> np.ndarray:
+        return array[..., : len(self.paths)] if self.lanes > 1 else array[..., None]
+
+    def _prepare_chunk(self, eager: bool) -> int:
+        """Put the next nodes into the ring, and return the piece at which they start."""
+        loop, past, wanted = self._loop, self.past, self._chunk
+        if past.count == loop.capacity:
+            past.rows[0, 0], past.count = past.rows[past.count, 0], 0
+        if eager:
+            wanted = 1 if self.job.recording is None else min(wanted, loop.step + 64)
+        count = min(wanted, self._grid.steps - loop.step, loop.capacity - past.count)
+        past.first, loop.stop = 0 if self.job.keeps_steps else past.count, past.count + count
+        past.knots[past.count : loop.stop + 1] = self._grid.nodes(loop.step, loop.step + count)
+        return past.count
+
+    def _note_failure(self, lane: int, piece: int, step: int) -> None:
+        if lane not in self.failures:
+            is_early = len(self.failures) < _DIAGNOSED_FAILURES
+            cause = self._diagnose(lane, piece, step) if is_early else NOT_FINITE
+            self.failures[lane] = Failure(float(self.past.knots[piece]), cause)
+
+    @np.errstate(all="ignore")
+    def _diagnose(self, lane: int, piece: int, step: int) -> str:
+        loop, witness = self._loop.replica(lane if self.lanes > 1 else None), Witness(self.job)
+        loop.terms.model, loop.past.count, loop.step = witness.model, piece, step
+        loop.terms.evaluations, loop.draws = loop.terms.evaluations.copy(), loop.draws.copy()
+        loop.draw(step)
+        replay = AlignedStep(loop)
+        replay.take()
+        return witness.cause(loop.past.rows[piece, 0], replay.unsolved) or NOT_FINITE
+
+
+def _finite_nodes(nodes: np.ndarray) -> np.ndarray:
+    """For each lane, how many of the nodes are finite."""
+    is_finite = np.isfinite(nodes).reshape(len(nodes), -1, nodes.shape[-1]).all(axis=1)
+    return np.logical_and.accumulate(is_finite).sum(axis=0)
+
+
+def _chunk_length(job: Job, lanes: int) -> int:
+    by_memory = _NUMBERS_IN_A_CHUNK // (lanes * job.degree * job.equation.layout.size)
+    if job.recording is None:
+        return max(min(_PYTHON_STEPS_IN_A_CHUNK, by_memory), 1)
+    by_work = _OPERATIONS_IN_A_CHUNK // (job.recording.cost * max(lanes // 8, 1))
+    return max(min(by_work, by_memory, _MOST_STEPS_IN_A_CHUNK), 1)

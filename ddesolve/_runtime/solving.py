@@ -1,0 +1,89 @@
+"""Solves a block of paths: starts the runs, drives them, and collects their output."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from .._prepare.job import Job, make_job
+from ..ensemble import Ensemble, join
+from ..solution import DDESolution
+from . import output
+from .aligned_run import AlignedRun
+from .events import Events
+from .free_run import FreeRun
+from .run import Run
+
+#: Is told how many paths' worth of work was done since its last call, and may raise to stop it.
+Monitor: TypeAlias = Callable[[float], None]
+
+LANES = 8  # the widest vector; narrower ones divide it
+_EVEN_TIMES = 1001
+
+
+def unwatched(_: float) -> None:
+    """The monitor of work whose progress nobody sees."""
+
+
+def solve_path(job: Job, monitor: Monitor, events: Events | None = None) -> DDESolution:
+    """Solve path 0 by itself. `events` need a job that keeps its steps."""
+    run = _start(job, range(1), 1)
+    _drive(run, monitor, events)
+    return output.solution(run, events)
+
+
+def compile_path(job: Job) -> None:
+    """Have the machine code for `solve_path` ready."""
+    if job.recording is not None:
+        _start(attrs.evolve(job, keeps_steps=False), range(1), 1)
+
+
+def solve_block(job: Job, paths: range, monitor: Monitor) -> Ensemble:
+    """The ensemble of these paths."""
+    lanes = -(-len(paths) // LANES) * LANES if job.can_use_lanes else 1
+    if lanes > 1 or (job.schedule.grid is None and job.shares_schedule):
+        return output.ensemble(_drive(_start(job, paths, lanes), monitor))
+    runs = (_start(job, range(path, path + 1), 1) for path in paths)
+    return join((output.ensemble(_drive(run, monitor)) for run in runs), paths)
+
+
+def try_first_step(job: Job) -> None:
+    """Take one short step in Python."""
+    h = (job.equation.t1 - job.equation.t0) / 1024
+    short = attrs.evolve(job.equation, t1=job.equation.t0 + h)
+    options = {"t_eval": None, "dense_output": True, "N": None, "h": h, "mesh": None}
+    solve_path(make_job(short, job.method, job.key, **options), unwatched)
+
+
+def with_common_times(job: Job) -> Job:
+    """The job of an ensemble, with output times if its paths need not share their nodes."""
+    equation = job.equation
+    if job.times is not None or job.shares_nodes:
+        return job
+    if job.sweeps_delay or (equation.sweeps and job.schedule.grid is None):
+        return attrs.evolve(job, times=np.linspace(equation.t0, equation.t1, _EVEN_TIMES))
+    times = solve_path(job, unwatched).t
+    if times[-1] < equation.t1:
+        times = np.append(times[:-1], np.linspace(times[-1], equation.t1, _EVEN_TIMES))
+    return attrs.evolve(job, times=times)
+
+
+def _start(job: Job, paths: range, lanes: int) -> Run:
+    schedule = job.schedule if job.shares_schedule else job.schedule_of(paths.start)
+    if schedule.lags is None:
+        return FreeRun(job, schedule, paths)
+    return AlignedRun(job, schedule, paths, lanes)
+
+
+def _drive(run: Run, monitor: Monitor, events: Events | None = None) -> Run:
+    reported = 0.0
+    for knots in run.chunks(eager=events is not None and events.can_stop):
+        if events is not None and len(knots) > 1:
+            events.scan(run, knots)
+            if events.stop is not None:
+                break
+        before, reported = reported, run.progress
+        monitor(reported - before)
+    monitor(len(run.paths) - reported)
+    return run

@@ -1,0 +1,195 @@
+"""A solver that is prepared once, and then solves many times."""
+
+import pickle
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._base.copying import Copier, frozen_copy
+from ._base.random import RandomKey, RandomSource
+from ._prepare.equation import Equation
+from ._prepare.job import Job, make_job, with_engine
+from ._prepare.options import EngineName
+from ._prepare.reading import changed_equation, read_problem
+from ._runtime.events import Event, Events
+from ._runtime.progress import Progress
+from ._runtime.sizing import check_memory
+from ._runtime.solving import compile_path, solve_path, try_first_step
+from .mesh import MeshLike
+from .methods._names import MethodLike
+from .problem import DDEProblem, Delays, HistoryLike
+from .solution import Solution
+
+__all__ = ["Solver"]
+
+
+class Solver:
+    """Checks, records and compiles a problem once, to solve it for many parameter values.
+
+    This suits an optimizer or a sampler, since each further solve costs little more than its
+    steps. The globals and closures of your functions count as they were when the solver was made.
+    A solver can be pickled, and used from several threads at once.
+
+    Parameters
+    ----------
+    problem, method, N
+        As for `solve_dde`.
+    t_eval, dense_output, events, h, mesh, rtol, atol, first_step, max_step, max_steps, progress
+        As for `solve_dde`.
+    engine : {"auto", "compiled", "python"}, optional
+        As for `solve_dde`, but "auto" compiles short work too.
+
+    Notes
+    -----
+    A function that changes its own variables, for instance to keep a log of its calls, is used as
+    it is and not as a copy. It runs in Python, and sees later changes to its variables.
+
+    Examples
+    --------
+    >>> from ddesolve import DDE, Solver
+    >>> problem = DDE(lambda t, x, z, a: -a * z, history=1.0, tau=1.0, t_span=(0, 2), args=(1.0,))
+    >>> solver = Solver(problem, t_eval=[2])
+    >>> solver.solve().y.round(6)
+    array([[-0.5]])
+    >>> solver.solve(args=(0.5,), tau=2.0).y.round(6) + 0.0
+    array([[0.]])
+    """
+
+    _is_used_once = False
+
+    def __init__(
+        self,
+        problem: DDEProblem,
+        method: MethodLike | None = "RK45",
+        N: float | None = None,
+        *,
+        t_eval: ArrayLike | None = None,
+        dense_output: bool = False,
+        events: Event | Iterable[Event] | None = None,
+        h: float | None = None,
+        mesh: MeshLike | None = None,
+        rtol: float | None = None,
+        atol: ArrayLike | None = None,
+        first_step: float | None = None,
+        max_step: float | None = None,
+        max_steps: int | None = None,
+        engine: EngineName = "auto",
+        progress: bool | None = None,
+    ) -> None:
+        equation = _without_sweeps(read_problem(problem))
+        self._events = None if events is None else Events(events, equation).functions
+        self._engine, self._progress = engine, progress
+        job = make_job(
+            equation, method, RandomKey(0), t_eval=t_eval,
+            dense_output=dense_output or events is not None, N=N, h=h, mesh=mesh, rtol=rtol,
+            atol=atol, first_step=first_step, max_step=max_step, max_steps=max_steps,
+        )  # fmt: skip
+        self._given_args = equation.args
+        self._prepare(job)
+
+    def _prepare(self, job: Job) -> None:
+        if not self._is_used_once and not _changes_variables(job):
+            job, self._events = frozen_copy((job, self._events))
+        self._job = self._with_engine(job)
+        if not self._is_used_once:
+            compile_path(self._job)
+
+    def solve(
+        self,
+        *,
+        args: Sequence[object] | None = None,
+        tau: Delays | None = None,
+        history: HistoryLike | None = None,
+        y0: ArrayLike | None = None,
+        rng: RandomSource = None,
+    ) -> Solution:
+        """Solve the problem, with other values for some of its parts.
+
+        What is not given stays as in the problem. New numbers need no new compilation. A new
+        function, or another value of an argument that is not a number, is recorded first.
+
+        Parameters
+        ----------
+        args, tau, history, y0 : optional
+            As for `DDE`, with as many arguments, delays and components as the problem has.
+        rng : optional
+            As for `solve_dde`.
+
+        Returns
+        -------
+        Solution
+            As `solve_dde` returns it.
+        """
+        job = self._changed_job(args, tau, history, y0, RandomKey.from_rng(rng))
+        events = None if self._events is None else Events(self._events, job.equation)
+        check_memory(job, int(job.times is not None), 1, "this solve")
+        with Progress(1, self._progress, "solve_dde") as monitor:
+            solution = solve_path(job, monitor, events)
+        if solution.status < 0:
+            warnings.warn(solution.message, RuntimeWarning, stacklevel=2 + self._is_used_once)
+        return solution
+
+    def _changed_job(
+        self, args: object, tau: object, history: object, y0: object, key: RandomKey
+    ) -> Job:
+        old, recording = self._job.equation, self._job.recording
+        if isinstance(args, tuple | list) and len(args) == len(old.args):
+            # A function among the arguments that is passed again stands for its frozen copy.
+            triples = zip(args, self._given_args, old.args, strict=True)
+            args = [copy if new is given and callable(new) else new for new, given, copy in triples]
+        new = _without_sweeps(changed_equation(old, args, tau, history, y0))
+        if recording is not None and args is not None:
+            recording = recording.with_args(new.args)
+        job = self._job.changed(new, key, recording)
+        needs_record = recording is not self._job.recording and recording is None
+        return self._with_engine(job) if needs_record or _has_new_functions(old, new) else job
+
+    def _with_engine(self, job: Job) -> Job:
+        return with_engine(job, self._engine, try_first_step, self._is_used_once)
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle  # unlike pickle, it can store lambdas
+
+        job = attrs.evolve(self._job, recording=None)
+        return cloudpickle.dumps(frozen_copy((job, self._events, self._engine, self._progress)))
+
+    def __setstate__(self, state: bytes) -> None:
+        job, self._events, self._engine, self._progress = pickle.loads(state)
+        self._job, self._given_args = self._with_engine(job), job.equation.args
+
+    def __repr__(self) -> str:
+        equation = self._job.equation
+        span = f"t from {equation.t0:g} to {equation.t1:g}"
+        return f"<Solver by {self._job.method!r}: {span}, {self._job.engine}>"
+
+
+class _SingleUse(Solver):
+    """The solver of `solve_dde`. It solves at once, so it needs no copy of the user's variables."""
+
+    _is_used_once = True
+
+
+def _without_sweeps(equation: Equation) -> Equation:
+    if equation.sweeps:
+        raise ValueError("a problem with a Sweep is many problems; pass it to solve_ensemble")
+    return equation
+
+
+def _has_new_functions(old: Equation, new: Equation) -> bool:
+    pairs = zip((old.history, *old.delays), (new.history, *new.delays), strict=True)
+    return any(a is not b and (callable(a) or callable(b)) for a, b in pairs)
+
+
+def _changes_variables(job: Job) -> bool:
+    """Whether one step, taken on a copy of the user's functions, changes their variables."""
+    copier = Copier(watching=True)
+    copy = copier.copy_all(job)
+    if copier.draws_random_numbers:
+        return True
+    with suppress(Exception), np.errstate(all="ignore"):  # the solve itself will raise it
+        try_first_step(copy)
+    return copier.has_changed
