@@ -76,6 +76,40 @@ def test_a_late_start_costs_little_accuracy():
     assert sol.y[0, -1] == pytest.approx(10493 / 518400, rel=1e-6)
 
 
+@pytest.mark.parametrize("size", [1e-50, 1e-200])
+def test_a_tiny_solution_is_as_accurate_as_a_large_one(size, engine):
+    terms = [(-1.5 * (21 - k)) ** k / math.factorial(k) for k in range(21)]
+    sol = solve_dde(DDE(lambda t, x, z: -1.5 * z, size, 1, (0, 20)), rtol=1e-8, engine=engine)
+    assert sol.y[0, -1] / size == pytest.approx(math.fsum(terms), rel=1e-5)
+
+
+@pytest.mark.parametrize("t0", [1.7e9, -3e8])
+def test_the_tolerance_allows_for_the_rounding_of_late_times(t0, engine):
+    # The solution is sin(20 s), which the forcing makes exact.
+    exact = lambda t: np.sin(20 * (t - t0))
+    fun = lambda t, x, z: exact(t - 1) - z + 20 * np.cos(20 * (t - t0))
+    sol = solve_dde(DDE(fun, exact, 1, (t0, t0 + 3)), rtol=1e-9, engine=engine)
+    assert_allclose(sol.y[0], exact(sol.t), atol=1e-5)
+
+
+@pytest.mark.parametrize("wait", [2e-4, 3e-5])
+def test_an_event_soon_after_a_late_start_is_found(wait):
+    problem = DDE(lambda t, x, z: -z, 1, 1, (1.7e9, 1.7e9 + 2))
+    sol = solve_dde(problem, events=lambda t, x, z: x - (1 - wait))
+    assert_allclose(sol.t_events[0] - 1.7e9, [wait], atol=1e-6)
+
+
+@pytest.mark.parametrize("breakpoints", [(), (-1,)])
+def test_a_solution_that_ceases_to_exist_says_so(breakpoints, engine):
+    history = lambda t: 4.5 if t < -1 else -0.5
+    problem = DDE(
+        lambda t, x, z: 5 - z, history, lambda t, x: 2 + x**2, (0, 2), breakpoints=breakpoints
+    )
+    with pytest.warns(RuntimeWarning, match=r"jump at t = -1\b.*ceases to exist"):
+        sol = solve_dde(problem, rtol=1e-8, engine=engine)
+    assert sol.t[-1] == pytest.approx(125 / 121, abs=1e-3)
+
+
 def test_twenty_incommensurate_delays_do_not_explode():
     delays = (
         np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61, 67, 71]) / 4

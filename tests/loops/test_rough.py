@@ -109,6 +109,18 @@ def test_a_continuation_with_the_same_seed_draws_afresh():
     assert abs(np.corrcoef(np.diff(first.y), np.diff(second.y))[0, 1]) < 0.15
 
 
+def test_fractional_motion_refuses_to_forget_its_past():
+    part = lambda driver, history, start: solve_dde(
+        RoughDDE(still, driver, history, 1, (start, start + 1)), "Euler", 8, 0
+    )
+    with pytest.raises(ValueError, match=r"ignore the earlier ones.*sample method"):
+        part(FractionalBrownian(0.9), part(FractionalBrownian(0.9), 0, 0), 1)
+    whole = FractionalBrownian(0.9).sample((0, 2), 16, rng=0)
+    assert_allclose(part(whole, part(whole, 0, 0), 1)(whole.t)[0], whole.values, atol=1e-14)
+    for earlier, later in [(Wiener(), 0.9), (np.sin, 0.9), (FractionalBrownian(0.5), 0.5)]:
+        assert part(FractionalBrownian(later), part(earlier, 0, 0), 1).success
+
+
 def test_a_complex_sigma_gives_independent_parts():
     problem = RoughDDE(lambda t, u, z: -z, Wiener(1 + 2j), 1 + 0j, 1, (0, 2))
     end = solve_ensemble(problem, "Heun", 20, 0, paths=20_000).y[:, 0, -1]

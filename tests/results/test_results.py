@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ddesolve import DDE, Solution, Sweep, solve_dde, solve_ensemble, summarize_ensemble
+from ddesolve import DDE, RoughDDE, Solution, Sweep, solve_dde, solve_ensemble, summarize_ensemble
 from ddesolve.examples import example_5_3
 
 
@@ -150,3 +150,15 @@ def test_an_ensemble_plots_its_mean_and_a_band(ax):
     edges = ax.collections[1].get_paths()[0].vertices[:, 1]
     assert_allclose([edges.min(), edges.max()], [0.2, 1.8])
     assert summarize_ensemble(problem, "Euler", 2).plot(ax) is ax
+
+
+def test_a_finished_result_does_not_follow_the_users_variables(engine):
+    a, levels = 1.0, np.ones(1)
+    problem = RoughDDE(lambda t, u, z: 0 * u, lambda t: a * t, lambda t: a * levels[0], 1, (0, 2))
+    sol, ensemble = (
+        solve_dde(problem, engine=engine),
+        solve_ensemble(problem, paths=1, engine=engine),
+    )
+    a, levels[0] = 5.0, 7.0
+    for result in (sol, ensemble[0]):
+        assert_allclose(result([-0.5, 1.5]), [[1, 2.5]])

@@ -50,3 +50,109 @@ def test_a_forked_child_can_use_workers_after_its_parent_did():
             print(*pool.map(run, [0]), run())
     """
     assert run_script(script) == ["-0.5"] * 4
+
+
+MODEL = """
+import dataclasses
+from scipy import special
+RATE = 1.0
+def opaque(z):
+    return z * special.j0(0 * z)
+def fun(t, x, z):
+    return -RATE * opaque(z)
+class Model:
+    rate = 1.0
+    def __call__(self, t, x, z):
+        return -self.rate * opaque(z)
+@dataclasses.dataclass
+class End:
+    value: float
+def end(block):
+    return End(RATE * block.y[0, 0, -1])
+class Mistake(Exception):
+    pass
+def failing(t, x, z):
+    raise Mistake
+"""
+
+
+def test_workers_see_the_present_variables_of_an_importable_module(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    script = """
+        import model
+        from ddesolve import DDE, map_ensemble
+        def ends(fun):
+            problem = DDE(fun, 1, 1, (0, 1))
+            found = list(map_ensemble(model.end, problem, "Euler", 4, paths=32, workers=2))
+            assert all(type(item) is model.End for item in found)
+            return {item.value for item in found}
+        for model.RATE in (2.0, 3.0):
+            model.Model.rate = model.RATE
+            for fun in (model.fun, model.Model(), lambda t, x, z: -model.RATE * model.opaque(z)):
+                print(*ends(fun))
+        try:
+            ends(model.failing)
+        except model.Mistake:
+            print("caught")
+    """
+    assert run_script(script, tmp_path) == ["-2.0"] * 3 + ["-6.0"] * 3 + ["caught"]
+
+
+@needs_fork
+def test_a_fork_while_another_thread_compiles_leaves_a_working_child():
+    script = """
+        import os, signal, threading, time
+        from ddesolve import DDE, solve_dde
+        def solve(terms):
+            fun = lambda t, x, z: -sum(z / terms for _ in range(terms))
+            return solve_dde(DDE(fun, 1, 1, (0, 2)), engine="compiled").y[0, -1]
+        thread = threading.Thread(target=lambda: [solve(terms) for terms in range(100, 130)])
+        thread.start()
+        for _ in range(8):
+            time.sleep(0.03)
+            if not os.fork():
+                signal.alarm(20)
+                os._exit(int(abs(solve(3) + 0.5) > 1e-9))
+            print(os.wait()[1])
+        thread.join()
+    """
+    assert run_script(script) == ["0"] * 8
+
+
+def test_a_kernel_in_a_reference_cycle_can_be_collected():
+    script = """
+        import gc
+        from ddesolve import DDE, Solver
+        from ddesolve._compiler.llvm import kernel
+        for method in ("RK45", "RK23") * 3:
+            cycle = [Solver(DDE(lambda t, x, z: -z, 1, 1, (0, 2)), method)]
+            cycle.append(cycle)
+            kernel._compile.cache_clear()
+            print(round(cycle[0].solve().y[0, -1], 6))
+            del cycle
+            gc.collect()
+    """
+    assert run_script(script) == ["-0.5"] * 6
+
+
+@pytest.mark.parametrize(
+    "obstacle",
+    [
+        "sys.modules['llvmlite'] = None",
+        "import llvmlite.binding as b; b.check_jit_execution = lambda: os.stat('/no/such/file')",
+    ],
+)
+def test_a_system_that_cannot_run_machine_code_gets_the_python_engine(obstacle):
+    script = f"""
+        import os, sys
+        {obstacle}
+        from ddesolve import DDE, solve_dde
+        problem = DDE(lambda t, x, z: -z, 1, 1, (0, 2))
+        sol = solve_dde(problem)
+        print(sol.engine, round(sol.y[0, -1], 6))
+        try:
+            solve_dde(problem, engine="compiled")
+        except ValueError as error:
+            print("cannot run machine code" in str(error))
+    """
+    assert run_script(script) == ["python", "-0.5", "True"]

@@ -1,0 +1,71 @@
+"""A file's place tells what it may import."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "ddesolve"
+DESCRIPTIONS = {"problem", "paths", "mesh", "methods"}
+RESULTS = {"solution", "ensemble", "summary", "plotting"}
+ENTRY_POINTS = {"solver", "solve", "solve_many"}
+BELOW_ENTRY_POINTS = {"_base", "_dense", "_prepare", "_runtime", *DESCRIPTIONS, *RESULTS}
+#: What each part of the package may import, beside itself.
+ALLOWED = {
+    "_base": set(),
+    "_compiler": {"_base"},
+    "_dense": {"_base"},
+    **{name: {"_base", "_dense", *DESCRIPTIONS} for name in DESCRIPTIONS},
+    **{name: {"_base", "_dense", *RESULTS} for name in RESULTS},
+    "_loops": {"_base", "_dense", "methods"},
+    "_prepare": {"_base", "_dense", "_compiler", "_loops", "solution", *DESCRIPTIONS},
+    "_runtime": {"_loops", *BELOW_ENTRY_POINTS},
+    **dict.fromkeys(ENTRY_POINTS, BELOW_ENTRY_POINTS | ENTRY_POINTS),
+    "storage": {"_base", "analysis", *RESULTS},
+    "analysis": {"__init__", "_base", "_prepare", *DESCRIPTIONS, *RESULTS},
+    "examples": {"__init__", "_base", "analysis", *DESCRIPTIONS},
+}
+#: Within the compiler, each of these may import only those before it.
+COMPILER_ORDER = ["__init__", "tape", "trace", "passes", "parameters", "memory", "capture", "llvm"]
+
+
+def imports(source, place):
+    """The package's modules that the code at `place` imports, as tuples of names."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*place[: -node.level], *(node.module.split(".") if node.module else ()))
+            for alias in node.names:
+                target = PACKAGE.joinpath(*base, alias.name)
+                is_module = target.is_dir() or target.with_suffix(".py").exists()
+                is_package = PACKAGE.joinpath(*base).is_dir()
+                yield (*base, alias.name if is_module else "__init__") if is_package else base
+
+
+def violations(source, place):
+    for target in imports(source, place):
+        if place[0] == target[0] == "_compiler":
+            if COMPILER_ORDER.index(target[1]) > COMPILER_ORDER.index(place[1]):
+                yield target
+        elif target[0] not in {place[0], *ALLOWED[place[0]]}:
+            yield target
+
+
+def test_imports_run_one_way():
+    files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+    places = {path: path.relative_to(PACKAGE).with_suffix("").parts for path in files}
+    found = [
+        (p, bad) for path, p in places.items() for bad in violations(path.read_text("utf-8"), p)
+    ]
+    assert len(files) > 50 and not found
+
+
+@pytest.mark.parametrize(
+    ("source", "place"),
+    [
+        ("from .._runtime.run import Run", ("_loops", "free")),
+        ("def f():\n    from .. import solve_dde", ("_prepare", "job")),
+        ("from ..llvm import kernel", ("_compiler", "trace", "values")),
+    ],
+)
+def test_an_import_in_the_wrong_direction_is_found(source, place):
+    assert list(violations(source, place))

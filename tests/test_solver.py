@@ -1,0 +1,181 @@
+"""A prepared solver gives what `solve_dde` gives, without compiling again."""
+
+import dataclasses
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+from ddesolve import DDE, Solver, Sweep, solve_dde
+from ddesolve._compiler.llvm import kernel
+
+RATE = 1.0
+
+
+def linear(a=1.0, tau=1.0, history=1.0, **options):
+    return DDE(lambda t, x, z, a: -a * z, history, tau, (0, 2), args=(a,), **options)
+
+
+def exact(a=1.0, tau=1.0, history=1.0):
+    """The solution of x' = -a x(t - tau) at t = 2, by the method of steps."""
+    terms = [(-a * max(2 - (k - 1) * tau, 0)) ** k / math.factorial(k) for k in range(40)]
+    return history * sum(terms)
+
+
+def end(solver, **changes):
+    return solver.solve(**changes).y[0, -1]
+
+
+@pytest.fixture
+def compilations():
+    """A function that counts the kernels that were compiled since its last call."""
+    counts = [kernel._compile.cache_info().misses]
+
+    def count():
+        counts.append(kernel._compile.cache_info().misses)
+        return counts[-1] - counts[-2]
+
+    return count
+
+
+@pytest.mark.parametrize("steps", [{"rtol": 1e-10}, {"method": "RK4", "N": 64}])
+def test_each_part_can_be_changed_and_the_rest_stays(steps, engine):
+    solver = Solver(linear(), engine=engine, **steps)
+    assert end(solver, args=(0.3,)) == pytest.approx(exact(a=0.3))
+    assert end(solver, tau=0.7) == pytest.approx(exact(tau=0.7))
+    assert end(solver, args=[2], tau=1.5, history=3) == pytest.approx(exact(2, 1.5, 3))
+    assert end(solver, y0=2) == pytest.approx(-0.5)
+    assert end(solver, history=lambda t: 1 + t) == pytest.approx(-1 / 3)
+    assert end(solver) == pytest.approx(-0.5)
+    assert solver.solve(tau=0.5).tau == 0.5 and solver.solve().engine == engine
+
+
+def test_a_delay_may_become_a_function_and_a_history_a_constant():
+    solver = Solver(linear(history=lambda t: 2.0), rtol=1e-10)
+    assert end(solver, tau=lambda t, x: 0.7, history=1) == pytest.approx(exact(tau=0.7))
+
+
+def test_the_same_seed_gives_the_path_of_solve_dde():
+    solver = Solver(linear(), "RandomizedRK2", 400)
+    for seed in (0, 1):
+        assert_array_equal(
+            solver.solve(rng=seed).y, solve_dde(linear(), "RandomizedRK2", 400, seed).y
+        )
+    assert not np.array_equal(solver.solve().y, solver.solve().y)
+
+
+def test_events_start_afresh_and_see_the_new_args():
+    level = lambda t, x, z, a: x - 0.5 * a
+    level.terminal = True
+    solver = Solver(linear(), events=level)
+    for a in (1.0, 1.6, 1.0):
+        assert_allclose(solver.solve(args=(a,)).t_events, [[1 / a - 0.5]])
+
+
+def blood(t, x, z, a, b, n, rates, gains):
+    return a * z / (1 + z**n) - b * x * math.exp(-a * b) + t % b * rates @ rates + gains["k"]
+
+
+@pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"method": "RK4", "N": 300}])
+def test_no_value_of_an_argument_causes_a_recompile(steps, compilations):
+    problem = lambda args: DDE(blood, 0.5, 1, (0, 2), args=args)
+    solver = Solver(problem((1, 1, 1, np.ones(2), {"k": 1})), **steps)
+    compilations()
+    for a, b, n in [
+        (0.2, 2.5, 9.65),
+        (0, 3, 2),
+        (2.0, 2.0, 0.5),
+        (np.float64(1), 4, -1),
+        (3, 3, 0),
+    ]:
+        args = a, b, n, np.array([0.0, a / 9]), {"k": b}
+        wanted = solve_dde(problem(args), engine="python", **steps).y[0, -1]
+        assert end(solver, args=args) == pytest.approx(wanted, rel=1e-7)
+        assert solve_dde(problem(args), **steps).y[0, -1] == pytest.approx(wanted, rel=1e-7)
+    solver.solve(tau=0.37, history=2, y0=1)
+    assert compilations() == 0
+
+
+@dataclasses.dataclass
+class Settings:
+    gain: float
+
+
+def test_arguments_that_the_record_must_know_are_recorded_again(compilations):
+    def fun(t, x, z, terms, shape, mode, settings, rate):
+        a = sum(rate for _ in range(terms)) * special.gamma(shape) * settings.gain
+        return -a * z if mode == "delayed" else 0.0
+
+    settings = Settings(1.0)
+    solver = Solver(
+        DDE(fun, 1, 1, (0, 2), args=(1, 2.0, "delayed", settings, 1)), engine="compiled"
+    )
+    compilations()
+    assert end(solver, args=(1, 2.0, "delayed", settings, 0.25)) == pytest.approx(exact(0.25))
+    assert compilations() == 0
+    settings.gain = 0.5
+    assert end(solver, args=(3, 3.0, "delayed", settings, 0.25)) == pytest.approx(exact(0.75))
+    assert end(solver, args=(1, 2.0, "none", settings, 1)) == 1
+    assert end(solver) == pytest.approx(exact())
+
+
+@pytest.mark.parametrize("engine", ["compiled", "python"])
+def test_variables_count_as_they_were_when_the_solver_was_made(engine):
+    global RATE
+    RATE, factor, levels = 1.0, 1.0, np.ones(1)
+    fun = lambda t, x, z, terms: -RATE * factor * sum(levels[0] for _ in range(terms)) * z
+    solver = Solver(DDE(fun, lambda t: factor, 1, (0, 2), args=(1,)), engine=engine)
+    RATE, factor, levels[0] = 2.0, 3.0, 4.0
+    assert end(solver) == pytest.approx(exact())
+    assert end(solver, args=(2,)) == pytest.approx(exact(2))
+    assert solver.solve()(-0.5) == 1
+
+
+def test_a_function_that_keeps_a_log_writes_to_the_users_own():
+    calls = []
+    solver = Solver(DDE(lambda t, x, z: calls.append(t) or -z, 1, 1, (0, 2)), "Euler", 10)
+    assert not calls
+    assert solver.solve().nfev == len(calls) == 20
+
+
+def test_a_solver_can_be_pickled(engine):
+    solver = pickle.loads(pickle.dumps(Solver(linear(), t_eval=[2], engine=engine)))
+    assert end(solver, args=(0.5,)) == pytest.approx(exact(0.5))
+    assert repr(solver) == f"<Solver by RK45(): t from 0 to 2, {engine}>"
+
+
+def test_threads_share_a_solver():
+    solver, rates = Solver(linear(), rtol=1e-10), np.linspace(0, 2, 400)
+    with ThreadPoolExecutor(4) as pool:
+        ends = list(pool.map(lambda a: end(solver, args=(a,), tau=0.5 + a / 4), rates))
+    assert_allclose(ends, [exact(a, 0.5 + a / 4) for a in rates], atol=1e-8)
+
+
+def test_a_failure_warns_at_the_callers_line_and_leaves_the_solver_usable():
+    solver = Solver(DDE(lambda t, x, z, a: a * x * x, 1, 1, (0, 2), args=(-1.0,)), rtol=1e-8)
+    with pytest.warns(RuntimeWarning, match="blow up") as caught:
+        assert not solver.solve(args=(1.0,)).success
+    assert caught[0].filename == __file__
+    assert end(solver) == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"args": (1, 2)}, ValueError, "args has 2 items, but the solver's problem has 1"),
+        ({"args": 1.0}, TypeError, r"args=\(value,\)"),
+        ({"args": (Sweep([1, 2]),)}, ValueError, "solve_ensemble"),
+        ({"tau": -1.0}, ValueError, "tau must be zero or positive"),
+        ({"tau": [1, 2]}, ValueError, "tau has 2 items"),
+        ({"history": [1, 2]}, ValueError, "2 real components, but the solver's problem has 1"),
+        ({"y0": 1j}, ValueError, "1 complex components"),
+        ({"history": np.nan}, ValueError, "history must be finite"),
+    ],
+)
+def test_a_bad_change_is_refused(changes, error, message):
+    with pytest.raises(error, match=message):
+        Solver(linear()).solve(**changes)
