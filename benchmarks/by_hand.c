@@ -12,6 +12,12 @@ static inline uint64_t mix(uint64_t z) {
     return z ^ (z >> 31);
 }
 
+/* AVX2 cannot convert vectors of 64-bit integers, so the bits are made a float from 1 to 2. */
+static inline double uniform(uint64_t z) {
+    union { uint64_t bits; double value; } number = {(z >> 12) | 0x3FF0000000000000ull};
+    return number.value - (1 - 0x1p-53);
+}
+
 /* x, z and the slope f are indexed [component]. */
 #define SOLVER(name, D, SEGMENTS, SLOPE, ...)                                           \
     void name(long N, long paths, double *ends) {                                       \
@@ -26,7 +32,7 @@ static inline uint64_t mix(uint64_t z) {
             for (int j = 0; j < SEGMENTS; j++)                                          \
                 for (long k = 0; k < N; k++)                                            \
                     for (int l = 0; l < LANES; l++) {                                   \
-                        double u = ((int64_t)(mix(state[l] += GOLDEN) >> 12) + 0.5) * 0x1p-52; \
+                        double u = uniform(mix(state[l] += GOLDEN));                    \
                         double t = j + (k + u) * h, x[D], z[D], f[D];                   \
                         for (int i = 0; i < D; i++) x[i] = y[i][l], z[i] = past[k][i][l]; \
                         SLOPE;                                                          \

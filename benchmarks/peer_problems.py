@@ -5,6 +5,7 @@ states at ten times. Every package is imported where it is used, so that a first
 """
 
 import contextlib
+import functools
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -53,8 +54,8 @@ PROBLEMS = {
 }
 
 
-def with_ddesolve(problem):
-    from ddesolve import DDE, solve_dde
+def as_dde(problem):
+    from ddesolve import DDE
 
     def fun(t, x, z):
         return problem.equations(lambda i: x[i], lambda k, i: z[k, i])
@@ -62,8 +63,24 @@ def with_ddesolve(problem):
     def delay(d):
         return (lambda t, x: d(lambda i: x[i])) if callable(d) else d
 
-    dde = DDE(fun, problem.history, [*map(delay, problem.delays)], (0, problem.end))
-    return lambda tol: solve_dde(dde, rtol=tol, atol=tol, t_eval=problem.times).y
+    return DDE(fun, problem.history, [*map(delay, problem.delays)], (0, problem.end))
+
+
+def with_solve_dde(problem):
+    from ddesolve import solve_dde
+
+    dde, times = as_dde(problem), problem.times
+    return lambda tol: solve_dde(dde, rtol=tol, atol=tol, t_eval=times).y
+
+
+def with_solver(problem):
+    """Each solve is given its arguments and constant delays anew, as by an optimizer."""
+    from ddesolve import Solver
+
+    dde = as_dde(problem)
+    solver = functools.cache(lambda tol: Solver(dde, rtol=tol, atol=tol, t_eval=problem.times))
+    changes = {"args": (), "tau": problem.delays if problem.is_constant else None}
+    return lambda tol: solver(tol).solve(**changes).y
 
 
 def compile_jitcdde(dde):

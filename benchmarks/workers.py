@@ -10,7 +10,7 @@ from ddesolve.examples import example_5_1, example_5_3, mackey_glass
 
 def main():
     sweep = mackey_glass(n=Sweep(np.linspace(4, 12, 2000)), end=1000)
-    opaque = DDE(lambda t, x, z: -z * (1, 2)[int(t) % 2], 1, 1, (0, 4))
+    opaque = DDE(lambda t, x, z: -z * {0: 1, 1: 2}[int(t) % 2], 1, 1, (0, 4))
     study = example_5_3()
     cases = {
         "compiled, fixed steps": lambda workers: solve_ensemble(
