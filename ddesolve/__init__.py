@@ -22,6 +22,7 @@ from .methods import (
     RandomizedEuler,
     RandomizedImplicitEuler,
     RandomizedRK2,
+    RandomizedRK45,
     Step,
     StepResult,
 )
@@ -39,9 +40,9 @@ __version__ = "0.1.0"
 __all__ = [
     "DDE", "RK4", "RK23", "RK45", "DDEProblem", "Ensemble", "EnsembleSummary", "Euler",
     "ExplicitRungeKutta", "FractionalBrownian", "GradedMesh", "Heun", "Interrupted", "Method",
-    "RandomKey", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2", "RoughDDE",
-    "SampledPath", "Segment", "Solution", "Solver", "Step", "StepResult", "Sweep", "Wiener",
-    "load", "map_ensemble", "solve_dde", "solve_ensemble", "summarize_ensemble",
+    "RandomKey", "RandomizedEuler", "RandomizedImplicitEuler", "RandomizedRK2", "RandomizedRK45",
+    "RoughDDE", "SampledPath", "Segment", "Solution", "Solver", "Step", "StepResult", "Sweep",
+    "Wiener", "load", "map_ensemble", "solve_dde", "solve_ensemble", "summarize_ensemble",
 ]  # fmt: skip
 
 

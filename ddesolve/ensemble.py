@@ -51,7 +51,7 @@ class Ensemble:
         The paths' numbers, from which their draws follow.
     nfev : ndarray, shape (paths,)
         The evaluations of the right-hand side.
-    engine, method, key
+    N, error, engine, method, key
         As for `Solution`.
     """
 
@@ -70,6 +70,8 @@ class Ensemble:
     _shared: Shared | None
     #: None without dense output.
     _bundles: list[Bundle] | None
+    N: int | None = None
+    error: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -99,6 +101,8 @@ class Ensemble:
             method=self.method,
             key=self.key,
             trajectory=self._trajectory(k, end),
+            N=self.N,
+            error=self.error,
         )
 
     @property
@@ -168,7 +172,7 @@ class Ensemble:
             "failed_causes": np.array([failure.cause for _, failure in failures], dtype=str),
             "dense": records.bundles_record(self._shared, self._bundles),
         }
-        archive.write(path, "ensemble", record)
+        archive.write(path, "ensemble", record, {"N": self.N, "error": self.error})
 
     @classmethod
     def _from_record(cls, record: archive.Record) -> "Ensemble":

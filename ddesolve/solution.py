@@ -46,6 +46,10 @@ class Solution(ABC):
         For each event, its roots, of shape (k,), and the states there, of shape (k, d).
     tau : float or None
         The length of a segment: the shortest delay that is constant and positive.
+    N : int or None
+        For fixed steps, their number in each delay, as given or as chosen for a tolerance.
+    error : ndarray, shape (d,), or None
+        If `N` was chosen, the estimated root mean square of each component's largest error.
     engine : {"compiled", "python"}
         What ran.
     method : str
@@ -65,6 +69,8 @@ class Solution(ABC):
     engine: str
     method: str
     key: RandomKey
+    N: int | None = None
+    error: np.ndarray | None = None
 
     @abstractmethod
     def __call__(self, t: ArrayLike) -> np.ndarray:
@@ -190,6 +196,8 @@ class DDESolution(Solution):
     _trajectory: Trajectory | None
     t_events: list[np.ndarray] | None = None
     y_events: list[np.ndarray] | None = None
+    N: int | None = None
+    error: np.ndarray | None = None
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
         path, times = self._dense("to be evaluated"), checks.finite_numbers("t", t)
@@ -237,7 +245,8 @@ class DDESolution(Solution):
         record = archive.fields(self)
         trajectory = record.pop("trajectory")
         record["dense"] = trajectory and records.trajectory_record(trajectory)
-        archive.write(path, "solution", record)
+        optional = {name: record.pop(name) for name in archive.OPTIONAL}
+        archive.write(path, "solution", record, optional)
 
     @classmethod
     def _from_record(cls, record: archive.Record) -> "DDESolution":

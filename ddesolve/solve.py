@@ -42,7 +42,8 @@ def solve_dde(
     problem : DDEProblem
         A `DDE`, a `RoughDDE`, or an instance of your own subclass.
     method : Method, its class or its name, optional
-        `RK45` by default.
+        `RK45` by default. An adaptive solve finds the switches, narrow pulses and singularities
+        of a function that compiles, and audits its result if the function does not.
     N : int, optional
         The number of steps in each delay, or in the shortest if there are several. Without `N`,
         `h` and `mesh`, a method that estimates its error chooses its own steps.
@@ -63,15 +64,17 @@ def solve_dde(
         Where the nodes lie in each delay: `N` + 1 fractions from 0 to 1, or a function that gives
         them for `N`.
     rtol : float, optional
-        The relative tolerance of each adaptive step, 1e-3 by default.
+        The relative tolerance of each adaptive step. The default is 1e-8, or 1e-6 for `RK23`. A
+        randomized method that is given a tolerance and no `N` chooses `N`, for a root mean square
+        error below ``atol + rtol * max(abs(y))`` over the whole span.
     atol : float or array_like, shape (d,), optional
-        The absolute tolerance. The default is ``rtol / 1000``, times the largest component so far
-        while that is below 1. Give one for each component if some are far smaller than others.
+        The absolute tolerance. By default there is none, so each component is accurate relative
+        to its own size. Only one that is leaving zero, or is rounding noise, gets a small one.
     first_step, max_step : float, optional
         The first adaptive step to try, and the longest to take.
     max_steps : int, optional
         How many adaptive steps may be tried. By default there is no such limit, but the solve
-        stops if its steps keep to a pace of over 100,000 in one delay.
+        gives up when it needs more than a million steps in one delay.
     engine : {"auto", "compiled", "python"}, optional
         "auto" compiles unless that is not possible or the work is too short to repay it.
         "compiled" raises a `ValueError` with the cause if it cannot.

@@ -17,6 +17,7 @@ from ._prepare.equation import Equation
 from ._prepare.job import Job, make_job, with_engine
 from ._prepare.options import EngineName
 from ._prepare.reading import read_problem
+from ._runtime.choosing import with_chosen_steps
 from ._runtime.extending import remaining_paths
 from ._runtime.progress import Progress
 from ._runtime.sizing import block_size, check_memory
@@ -255,6 +256,7 @@ def _prepare(
     job = with_engine(job, engine, try_first_step, once=False)
     if workers != 1:
         check_shareable(job)
+    job = job if job.target is None else with_chosen_steps(job)
     return with_common_times(job), wanted, workers
 
 

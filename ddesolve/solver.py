@@ -15,6 +15,7 @@ from ._prepare.equation import Equation
 from ._prepare.job import Job, make_job, with_engine
 from ._prepare.options import EngineName
 from ._prepare.reading import changed_equation, read_problem
+from ._runtime.choosing import with_chosen_steps
 from ._runtime.events import Event, Events
 from ._runtime.progress import Progress
 from ._runtime.sizing import check_memory
@@ -125,6 +126,7 @@ class Solver:
             As `solve_dde` returns it.
         """
         job = self._changed_job(args, tau, history, y0, RandomKey.from_rng(rng))
+        job = job if job.target is None else with_chosen_steps(job)
         events = None if self._events is None else Events(self._events, job.equation)
         check_memory(job, int(job.times is not None), 1, "this solve")
         with Progress(1, self._progress, "solve_dde") as monitor:

@@ -21,6 +21,8 @@ import numpy as np
 from .random import RandomKey
 
 VERSION = 1
+#: Entries that a file may have beside its structure. A reader that does not know them skips them.
+OPTIONAL = ("N", "error")
 _FORMAT = "ddesolve"
 #: What a file holds. Its values arrive unchecked when it is read.
 Record: TypeAlias = dict[str, Any]
@@ -32,12 +34,15 @@ def fields(result: attrs.AttrsInstance) -> Record:
     return {field.alias: getattr(result, field.name) for field in attrs.fields(type(result))}
 
 
-def write(path: str | os.PathLike[str], kind: str, record: Record) -> None:
+def write(
+    path: str | os.PathLike[str], kind: str, record: Record, optional: Record | None = None
+) -> None:
     """Write the file whole or not at all. What was there stays until the new one is complete."""
     arrays: Record = {"format": _FORMAT, "format_version": VERSION, "kind": kind}
     arrays["structure"] = json.dumps(
         _flatten(record | {"key": np.uint64(record["key"].value)}, "", arrays)
     )
+    arrays |= {name: value for name, value in (optional or {}).items() if value is not None}
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
@@ -92,7 +97,8 @@ def read(
             with np.load(file, allow_pickle=False) as arrays:
                 cause = _objection(arrays)
                 if cause is None:
-                    record = _rebuild(json.loads(arrays["structure"].item()), "", arrays)
+                    structure = json.loads(arrays["structure"].item())
+                    record = _rebuild(_optional(arrays) | structure, "", arrays)
                     return builder(arrays["kind"].item())(
                         record | {"key": RandomKey(record["key"])}
                     )
@@ -101,6 +107,10 @@ def read(
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             cause = f"its contents are damaged or incomplete ({error}); restore it from a copy"
     raise ValueError(f"cannot load {path}: {cause}")
+
+
+def _optional(arrays: Mapping[str, np.ndarray]) -> dict[str, str]:
+    return {name: "array" if arrays[name].ndim else "scalar" for name in OPTIONAL if name in arrays}
 
 
 def _verify_checksums(file: BinaryIO) -> None:

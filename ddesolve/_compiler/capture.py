@@ -9,8 +9,10 @@ import numpy as np
 
 from .._base.copying import frozen_copy
 from .._base.ops import NotCompilable
+from .._base.ranges import Source
 from . import parameters as _parameters
 from .parameters import Form, Parameters
+from .passes.enclose import Enclosure
 from .passes.evaluate import evaluate
 from .passes.hoist import Hoisted, hoist
 from .tape import Program, Tape
@@ -34,6 +36,10 @@ class Recorded:
 
     def __call__(self, *args: object, callee: object = None) -> object:
         return replay(self.program, *args, callee=callee)
+
+    def over(self, *sources: Source) -> Enclosure:
+        """The function on inputs that have ranges."""
+        return Enclosure(self.program, sources)
 
 
 class Capture(NamedTuple):

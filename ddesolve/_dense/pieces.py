@@ -35,6 +35,19 @@ def blend(rows: np.ndarray, index: int, theta: float) -> Vector:
     return value + theta * rest * bubble
 
 
+def slope_at(knots: np.ndarray, rows: np.ndarray, index: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The derivative of the pieces `index` at the times `t`, by a step along the imaginary axis."""
+    h, tiny = knots[index + 1] - knots[index], 1e-8
+    theta = cast(float, (t - knots[index]) / h + tiny * 1j)
+    return blend(rows, cast(int, index), theta).imag / tiny / h.reshape(-1, *[1] * (rows.ndim - 2))
+
+
+def curvature(rows: np.ndarray, index: int) -> Vector:
+    """A bound on the second derivative of piece `index` with respect to the fraction."""
+    terms = [2.0 * power * abs(rows[index, power]) for power in range(1, rows.shape[1])]
+    return sum(terms, 0.0 * rows[index, 0])
+
+
 def value_at(knots: np.ndarray, rows: np.ndarray, index: int, t: float) -> Vector:
     """The value of piece `index` at the time `t`. It is exact at a knot, even if NaN follows."""
     at_knot = _beside(index, t == knots[index], rows)
@@ -110,8 +123,8 @@ class Pieces:
     def degree(self) -> int:
         return self.rows.shape[1]
 
-    def __call__(self, t: float) -> Vector:
-        """The value at one time, which may be recorded."""
+    def __call__(self, t: float, *, is_smooth: bool = False) -> Vector:
+        """The value at one time, which may be recorded. Knots are switches, unless `is_smooth`."""
         count = len(self.knots) - 1
         if count == 0:
             return self.rows[0, 0]
@@ -119,7 +132,8 @@ class Pieces:
         knots, rows = (ops.table(a) if recorded else a for a in (self.knots, self.rows))
         if self.step is None:
             index = ops.locate(knots, 0, count - 1, t)
-            return blend(rows, index, fraction(knots, index, t))
+            value = blend(rows, index, fraction(knots, index, t))
+            return ops.smooth(value, index) if is_smooth else value
         return blend(rows, *even_position(self.knots[0], self.step, count, t))
 
     def sample(self, times: np.ndarray) -> np.ndarray:

@@ -99,7 +99,8 @@ class Trajectory:
         """The state at one time, which may be recorded."""
         if t < self.start:
             return history_at(self.history, t, self.layout)
-        return self.layout.state(add_driver(self.pieces(t), t, self.driver), "sol")
+        value = self.pieces(t, is_smooth=True)  # its true discontinuities are among `jumps`
+        return self.layout.state(add_driver(value, t, self.driver), "sol")
 
     def sample(self, times: np.ndarray) -> np.ndarray:
         """The states at `times` of shape (m,), with shape (m, *layout.shape)."""

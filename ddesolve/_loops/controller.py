@@ -52,6 +52,8 @@ class Controller(State):
             factor = ops.smaller(self._factor(error), ops.where(self.was_rejected, 1.0, math.inf))
             # A step that was cut short says nothing against the longer one that was planned.
             planned = ops.where(was_cut & (factor > 2), self.h, 0.0)
+            # A forced step is so short that rounding may be the cause of its error.
+            planned = ops.where(error > 1, 32 * slack, planned)
             self.h, self.was_rejected = ops.larger((end - start) * factor, planned), False
 
         ops.branch(self.is_fixed, pass_node, adapt)

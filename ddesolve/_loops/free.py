@@ -11,17 +11,23 @@ import numpy as np
 
 from .._base import ops
 from .._base.state import State
+from .._base.times import EPS
 from .controller import Controller
+from .losses import Losses
 from .model import Terms
+from .noise import NoiseMeter
 from .past import Past
 from .sampling import Sampler
+from .scanner import Scanner
 from .tracker import SMOOTH, Tracker
 from .trial import Trial
 
 #: The status of the present path. Those after `DONE` are failures.
-NEW, RUNNING, DONE, REJECTED, NEGATIVE_DELAY, NEGATIVE_AT_START = range(6)
+NEW, RUNNING, DONE, REJECTED, NEGATIVE_DELAY, NEGATIVE_AT_START, UNRESOLVED = range(7)
 
-_BISECTIONS = 50
+_BISECTIONS, _RETRIES = 50, 4
+#: In time scales. Floats are dense near zero, so a singularity there can be approached closely.
+_LEAST_TIME = 1e-40
 
 
 class FreeLoop(State):
@@ -30,6 +36,10 @@ class FreeLoop(State):
     tracker: Tracker
     trial: Trial
     controller: Controller
+    #: None for fixed steps, and for functions that were not recorded.
+    scanner: Scanner | None
+    noise_meter: NoiseMeter
+    losses: Losses
     sampler: Sampler
     t1: float
     paths: int
@@ -53,11 +63,18 @@ class FreeLoop(State):
     budget: int = 0
     #: The time at which a variable delay crosses a discontinuity, for the next attempt to end on.
     crossing: float = math.inf
+    #: The latest end of the next attempt, if the scanner has turned down the last one.
+    limit: float = math.inf
+    #: Whether the attempt is shorter than the controller proposed.
+    was_cut: bool = False
+    rejections: int = 0
+    #: How often in a row the shortest possible step was rejected.
+    retries: int = 0
     negative_since: float = math.inf
 
     def run(self) -> None:
         ops.repeat(self._can_go_on, self._work)
-        ops.when(self.status != NEW, self.sampler.catch_up)
+        ops.when(self.status != NEW, self._sample)
 
     def finish_path(self) -> None:
         """Note where the present path's data end, and move on to the next path."""
@@ -82,7 +99,7 @@ class FreeLoop(State):
 
     def _work(self) -> None:
         def finish() -> None:
-            self.sampler.catch_up()
+            self._sample()
             self.finish_path()
 
         def change_path() -> None:
@@ -90,41 +107,82 @@ class FreeLoop(State):
 
         ops.branch(self.status == RUNNING, self._attempt, change_path)
 
+    @ops.subroutine
+    def _sample(self) -> None:
+        self.sampler.catch_up()
+
+    @ops.subroutine
     def _begin_path(self) -> None:
         terms, past, time_scale = self.terms, self.past, self.time_scales[self.terms.path]
         y = terms.first_states[terms.path]
         past.knots[past.count], past.rows[past.count, 0], past.earliest = terms.t0, y, terms.t0
         delays = terms.delays(terms.t0, y)
         self.tracker.begin(delays)
-        self.trial.begin(ops.larger(abs(terms.t0), 1e-4 * time_scale))
-        self.trial.tolerance.begin()
+        self.trial.begin(ops.larger(abs(terms.t0), _LEAST_TIME * time_scale))
+        self.trial.tolerance.begin(y, time_scale)
+        self.losses.begin()
+        if (scanner := self._scanner()) is not None:
+            scanner.begin(time_scale)
+        else:  # short steps then come from the state, whose errors mostly die out
+            self.trial.tolerance.tightening = 1.0
         self.controller.begin(time_scale)
         self.sampler.done, self.attempts, self.checkpoint = 0, 0, self.first_checkpoint
-        self.crossing = self.negative_since = math.inf
+        self.crossing = self.limit = self.negative_since = math.inf
+        self.rejections = self.retries = 0
         self.status = ops.where(_least(delays) < -1e-8 * time_scale, NEGATIVE_AT_START, RUNNING)
 
+    def _scanner(self) -> Scanner | None:
+        return self.scanner if self.scanner is not None and self.scanner.has_work() else None
+
     def _attempt(self) -> None:
-        trial = self.trial
+        trial, scanner = self.trial, self._scanner()
         trial.take(self._planned_end())
-        self.attempts, self.budget, self.crossing = self.attempts + 1, self.budget - 1, math.inf
+        self.attempts, self.budget = self.attempts + 1, self.budget - 1
+        self.crossing = self.limit = math.inf
         h, is_finite = trial.end - trial.start, trial.error < math.inf
         if any(self.terms.model.is_variable):
             can_split = (h > 4 * trial.slack) & self.controller.can_split()
             ops.when(is_finite & can_split, self._find_crossing)
-        # A solution that leaves zero has no size to measure its error by, so a tiny step passes.
-        leaves_zero = (trial.tolerance.peak == 0) & (h < 1e3 * trial.slack) & is_finite
-        is_good = (trial.error <= 1) | (leaves_zero & ops.negate(trial.is_unsettled))
-        ops.when(self.crossing == math.inf, lambda: ops.branch(is_good, self._accept, self._reject))
+        if scanner is not None:
+            ops.when(is_finite & (self.crossing == math.inf), lambda: self._scan(scanner))
+        is_good = (trial.error <= 1) | (self._is_forced() & is_finite)
+        may_stand = (self.crossing == math.inf) & (self.limit == math.inf)
+        ops.when(may_stand, lambda: ops.branch(is_good, self._accept, self._reject))
+
+    def _scan(self, scanner: Scanner) -> None:
+        trial, self.limit = self.trial, scanner.after_step()
+        # The error of a step across a switch is a guide to how much the switch matters.
+        is_wrong = (self.limit < math.inf) & (trial.error > 1)
+        ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
+
+    def _is_forced(self) -> bool:
+        """Whether to take the step whatever its error, and to count it among the losses."""
+        trial, tolerance = self.trial, self.trial.tolerance
+        # A solution that leaves zero has no size to measure its error by, however short the step.
+        tiny = ops.larger(1e3 * trial.slack, 1e-15 * tolerance.time_scale)
+        leaves_zero = (tolerance.peak == 0) & (trial.end - trial.start < tiny)
+        return (leaves_zero | self._is_shortest()) & ops.negate(trial.is_unsettled)
+
+    def _is_shortest(self) -> bool:
+        trial = self.trial
+        return (trial.end - trial.start <= 3 * trial.slack) & ops.negate(trial.is_fixed)
 
     def _planned_end(self) -> float:
-        start, is_fixed = self.past.knots[self.past.count], self.controller.is_fixed
-        free = ops.smaller(ops.smaller(self.controller.proposal(start), self.crossing), self.t1)
-        slack = self.trial.slack_near(free)
+        trial, start = self.trial, self.past.knots[self.past.count]
+        is_fixed, proposal = self.controller.is_fixed, self.controller.proposal(start)
+        free = ops.where(self.limit < math.inf, self.limit, ops.smaller(proposal, self.crossing))
+        free = ops.smaller(free, self.t1)
+        slack = trial.slack_near(free)
         stop = self.tracker.next_stop(slack)
-        self.trial.ends_at_jump = is_fixed | (stop <= free + slack) | (self.crossing < math.inf)
+        trial.ends_at_jump = is_fixed | (stop <= free + slack) | (self.crossing < math.inf)
         # Fixed steps keep their nodes where a stop differs from one by rounding alone.
         end = ops.where(stop < free + ops.where(is_fixed, -slack, slack), stop, free)
-        return ops.clamp(end, start + slack, self.t1)
+        end = planned = ops.clamp(end, start + slack, self.t1)
+        if (scanner := self._scanner()) is not None:
+            end = scanner.before_step(start, planned, self.t1)
+            trial.ends_at_jump = (trial.ends_at_jump & (end == planned)) | scanner.is_at_switch
+        self.was_cut = trial.ends_at_jump | (self.limit < math.inf) | (end < planned)
+        return end
 
     def _window(self) -> float:
         """How closely a crossing is located."""
@@ -138,7 +196,7 @@ class FreeLoop(State):
         def has_crossed(t: float) -> bool:
             delays = trial.delays(t)
             turns_negative = (_least(delays) < 0) & (self.negative_since == math.inf)
-            return self.tracker.has_crossed(t, delays) | turns_negative
+            return self.tracker.has_crossed(t, trial.slack, delays) | turns_negative
 
         def locate() -> None:
             time = _first_time(has_crossed, trial.start, inside)
@@ -148,21 +206,37 @@ class FreeLoop(State):
 
     def _reject(self) -> None:
         trial, controller = self.trial, self.controller
+        self.noise_meter.measure_if_suspect()
         controller.reject(trial.end - trial.start, trial.error)
-        self.status = ops.where(
-            controller.is_fixed | (controller.h < trial.slack), REJECTED, RUNNING
-        )
+        self.rejections = self.rejections + 1
+        # A stage may have hit a singularity exactly, which a step of another length avoids.
+        self.retries = ops.where(self._is_shortest(), self.retries + 1, 0)
+        other_length = (1 + 0.37 * self.retries) * trial.slack
+        controller.h = ops.where(self.retries > 0, other_length, controller.h)
+        self.status = ops.where(controller.is_fixed | (self.retries > _RETRIES), REJECTED, RUNNING)
 
     def _accept(self) -> None:
-        trial, controller = self.trial, self.controller
+        trial, controller, scanner = self.trial, self.controller, self._scanner()
+        is_at_switch = False if scanner is None else scanner.is_at_switch
         ahead = ops.smaller(trial.end + self._window(), self.t1)
         delays = trial.delays(ahead)
-        self.tracker.arrive(trial.end, trial.slack, ahead, delays)
-        self.status = ops.where(trial.end >= self.t1, DONE, RUNNING)
+        self.tracker.arrive(trial.end, trial.slack, ahead, delays, is_at_switch)
+        ops.when((trial.error > 1) | is_at_switch, self._note_loss)
+        self.status, self.retries = ops.where(trial.end >= self.t1, DONE, RUNNING), 0
         if any(self.terms.model.is_variable):
             self._watch_sign(_least(delays))
-        controller.accept(trial.start, trial.end, trial.error, trial.ends_at_jump, trial.slack)
+        controller.accept(trial.start, trial.end, trial.error, self.was_cut, trial.slack)
         trial.accept(controller.is_fixed | (self.tracker.order < SMOOTH))
+        if scanner is not None:
+            scanner.accept()
+        self.losses.update(trial.end, trial.end >= self.t1)
+        self.status = ops.where(self.losses.is_too_much(), UNRESOLVED, self.status)
+
+    def _note_loss(self) -> None:
+        """All of a forced step is in doubt, and of a step to a switch, one rounding unit."""
+        trial, rows, piece = self.trial, self.past.rows, self.past.count
+        share = ops.where(trial.error > 1, 1.0, EPS * abs(trial.end) / (trial.end - trial.start))
+        self.losses.add(trial.start, share * (rows[piece + 1, 0] - rows[piece, 0]))
 
     def _watch_sign(self, delay: float) -> None:
         """A delay that only vanishes may dip below zero by the error of the state, but no more."""

@@ -120,9 +120,9 @@ class Terms(State):
 
     def _driven(self, x: Vector, t: float) -> Vector:
         is_driven = self.model.has_noise or self.model.driver is not None
-        return add_driver(x, t, self._increment if is_driven else None)
+        return add_driver(x, t, self.increment if is_driven else None)
 
-    def _increment(self, t: float) -> Vector:
+    def increment(self, t: float) -> Vector:
         if self.model.driver is not None:
             return self._checked("driver", self.model.driver(t))
         count = self.noise_pieces

@@ -48,7 +48,6 @@ class Observer(State):
     def _observe(self) -> None:
         past, t = self.past, self.times[self.done]
         x = past.completed(t)
-        z = past.delayed(t, x, lambda _, delay: t - ops.larger(delay, 0.0))
-        x, z = past.terms.with_driver(t, x, z)
+        x, z = past.terms.with_driver(t, x, past.seen_from(t, x))
         self.values[self.done] = ops.stack([x, *z])
         self.done = self.done + 1

@@ -1,4 +1,10 @@
-"""Measures the error of a step in units of the tolerance."""
+"""Measures the error of a step in units of the tolerance.
+
+A component may be wrong by ``atol + rtol * size``. Without an `atol` from the user, that is purely
+relative, so a component is as accurate in a deep trough, or beside far larger ones, as anywhere.
+Two kinds of component have no size to go by: one that is just leaving zero, and one that is
+rounding noise. Each gets an absolute tolerance for as long as it needs one.
+"""
 
 import numpy as np
 
@@ -9,39 +15,104 @@ from .._base.state import State
 
 #: The most that the tolerance yields to the rounding of times, relative to the solution's size.
 _MOST_FOR_ROUNDING = 1e-7
+#: A component that is leaving zero counts as having this share of the largest component's size,
+#: or the second share in a step that is shorter than `_SHORT_STEP` time scales.
+_NEGLIGIBLE, _SMALL, _SHORT_STEP = 1e-33, 1e-3, 1e-6
+#: A slope is not taken for rounding noise above this share of the solution, in each time scale.
+_LOUDEST_NOISE = 1e-10
+#: Beyond this many steps in a time scale, the tolerance may shrink in proportion to the step.
+_MANY_STEPS = 1e4
+#: The rows of `Tolerance.components`.
+_ALLOWED, _ERROR, _SIZE, _PEAK, _IS_NEW, _NOISE = range(6)
 
 
 class Tolerance(State):
-    """A component may be wrong by ``atol + rtol * size``."""
-
     layout: Layout
     rtol: float
     #: One row, with an entry for each component.
     atol: np.ndarray
-    #: The default atol adds this share of the largest component so far, while that is below 1.
-    share_of_peak: float
+    is_automatic: bool
+    #: The least factor on `rtol` in short steps, whose errors add up because they are many.
+    tightening: float
+    #: Fixed steps have no error to control. All their components count as leaving zero.
+    is_fixed: bool
+    #: For each component: the tolerance, the error and the size in the latest step; its largest
+    #: size so far; whether it is still leaving zero; and the rounding noise in its slope.
+    components: np.ndarray
+    has_new: bool = False
+    time_scale: float = 0.0
+    #: The largest component so far, with the step that is being tried.
     peak: float = 0.0
-    #: The peak, with the step that is being tried.
     trial_peak: float = 0.0
 
-    def begin(self) -> None:
-        self.peak = 0.0
+    ROWS = 6
 
-    def accept(self) -> None:
-        self.peak = self.trial_peak
+    def begin(self, y: Vector, time_scale: float) -> None:
+        size, rows = self.layout.magnitude(y), self.components
+        rows[_PEAK], rows[_NOISE] = size, 0.0
+        rows[_IS_NEW] = is_new = 1.0 * (((size == 0) & self.is_automatic) | self.is_fixed)
+        self.has_new, self.time_scale, self.peak = is_new.max() > 0, time_scale, 0.0
 
-    def allowed(self, start: Vector, end: Vector, blur: Vector) -> Vector:
-        """Each component's tolerance for a step between these states. NaN if `end` is not finite.
+    def set_step(self, start: Vector, end: Vector, h: float, blur: Vector) -> None:
+        """Find each component's tolerance for a step. It is NaN if `end` is not finite.
 
         `blur` is the error that the rounding of the stages' times causes, which no step avoids.
         """
-        size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
+        rows = self.components
+        rows[_SIZE] = size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
         self.trial_peak = ops.larger(self.peak, size.max())
-        atol = self.atol[0] + self.share_of_peak * ops.smaller(self.trial_peak, 1.0)
+        is_short = self.is_fixed | (h <= _SHORT_STEP * self.time_scale)
+        for_new = ops.where(is_short, _SMALL, _NEGLIGIBLE) * self.rtol * self.trial_peak
         blur = np.minimum(self.layout.magnitude(blur), _MOST_FOR_ROUNDING * self.trial_peak)
-        return atol + self.rtol * size + blur + ops.nan_unless_finite(size)
+        rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
+        atol = self.atol[0] + rows[_IS_NEW] * for_new + rows[_NOISE] * h
+        rows[_ALLOWED] = atol + rtol * size + blur + ops.nan_unless_finite(size)
 
-    def norm(self, error: Vector, allowed: Vector) -> float:
+    def norm(self, error: Vector) -> float:
         """The root mean square of `error`, in units of the tolerance."""
-        ratio = self.layout.magnitude(error) / allowed
+        ratio = self.layout.magnitude(error) / self.components[_ALLOWED]
         return np.sqrt((ratio * ratio).sum() / self.layout.size)
+
+    def measure(self, error: Vector) -> float:
+        """The norm of the step's own error."""
+        self.components[_ERROR] = self.layout.magnitude(error)
+        return self.norm(error)
+
+    def accept(self) -> None:
+        rows = self.components
+
+        def settle() -> None:
+            size = rows[_SIZE]
+            is_accurate = (size > 0) & (rows[_ERROR] <= self.rtol * size)
+            # One that is accurate from its first step on is no trouble, however small it is.
+            has_size = is_accurate & ((rows[_PEAK] == 0) | (size > _NEGLIGIBLE * self.trial_peak))
+            rows[_IS_NEW] = is_new = np.where(has_size, 0.0, rows[_IS_NEW])
+            self.has_new = is_new.max() > 0
+
+        ops.when(self.has_new & ops.negate(self.is_fixed), settle)
+        rows[_PEAK], self.peak = np.maximum(rows[_PEAK], rows[_SIZE]), self.trial_peak
+
+    def scales(self) -> Vector:
+        """The size against which an error of each component counts in the long run."""
+        rows = self.components
+        return rows[_PEAK] + (self.atol[0] + rows[_NOISE] * self.time_scale) / self.rtol
+
+    def in_hindsight(self, start: Vector, end: Vector, h: float) -> Vector:
+        """Each component's tolerance for an earlier step."""
+        size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
+        return self.atol[0] + self.components[_NOISE] * h + self.rtol * size
+
+    def may_be_noise(self, h: float) -> bool:
+        """Whether a step of this length was rejected for an error as small as rounding noise."""
+        error = self.components[_ERROR]
+        is_suspect = (error > self.components[_ALLOWED]) & (error < self._loudest_noise() * h)
+        return self.is_automatic & (h <= 1e-3 * self.time_scale) & is_suspect.any()
+
+    def note_noise(self, noise: Vector, h: float) -> None:
+        """Allow for this noise in the slope, in the components whose steps it keeps short."""
+        rows = self.components
+        matters = (noise * h > 8 * rows[_ALLOWED]) & (noise < self._loudest_noise())
+        rows[_NOISE] = np.where(matters, noise, rows[_NOISE])
+
+    def _loudest_noise(self) -> float:
+        return _LOUDEST_NOISE * ops.larger(self.peak, 1.0) / self.time_scale

@@ -14,6 +14,7 @@ from .model import Terms
 
 #: The order that stands for no discontinuity at all.
 SMOOTH = 99.0
+_CROWD = 1000  # discontinuities within one delay
 
 
 class Tracker(State):
@@ -71,20 +72,29 @@ class Tracker(State):
         high = ops.where(self.orders[behind + 1] == 0, self.times[behind + 1] - clear, math.inf)
         return ops.clamp(time, low, high)
 
-    def has_crossed(self, t: float, delays: tuple[float, ...]) -> bool:
-        """Whether a variable delay has passed a discontinuity by the time `t`."""
+    def has_crossed(self, t: float, slack: float, delays: tuple[float, ...]) -> bool:
+        """Whether a variable delay has passed a discontinuity by the time `t`.
+
+        A delayed time may rest on a discontinuity, so it must pass by more than the `slack`.
+        """
         crossed = False
         for i, delay in enumerate(delays):
             if self.terms.model.is_variable[i]:
-                crossed = self._is_ahead(i, t, delay) | self._is_behind(i, t, delay) | crossed
+                is_ahead = self._is_ahead(i, t - slack, delay)
+                crossed = is_ahead | self._is_behind(i, t + slack, delay) | crossed
         return crossed
 
-    def arrive(self, t: float, slack: float, ahead: float, delays: tuple[float, ...]) -> None:
+    def arrive(
+        self, t: float, slack: float, ahead: float, delays: tuple[float, ...], is_at_switch: bool
+    ) -> None:
         """Note the discontinuity at the end `t` of an accepted step, if there is one.
 
         `delays` are those at the time `ahead`, just after `t`.
         """
-        self.order = SMOOTH
+        # Where switches come thick, their later echoes are left to the error control.
+        is_crowded = self.count - self.passed[0] > _CROWD
+        order = ops.where(is_crowded, self.highest_order - 1.0, 1.0)
+        self.order = ops.where(is_at_switch, order, SMOOTH)
 
         def pass_known() -> None:
             self.order = ops.smaller(self.order, self.known[self.next_known, 1])
@@ -97,8 +107,17 @@ class Tracker(State):
 
         ops.repeat(lambda: self.known[self.next_known, 0] <= t + slack, pass_known)
         for i, delay in enumerate(delays):
-            self._follow(i, ahead if self.terms.model.is_variable[i] else t + slack, delay)
+            now = ahead if self.terms.model.is_variable[i] else t + 2 * slack
+            self._follow(i, now - slack, now + slack, delay)
         ops.when(self.order < self.highest_order, append)
+
+    def forget_passed(self) -> None:
+        """Drop the discontinuities that all delays have passed, if none can turn back."""
+        passed = self.passed[self.terms.constant_delays[self.terms.path] > 0]
+        gone = max(int(passed.min(initial=self.count - 1)) - 1, 0)
+        for array in (self.times, self.orders):
+            array[1 : self.count + 1 - gone] = array[gone + 1 : self.count + 1].copy()
+        self.passed, self.count = np.maximum(self.passed - gone, 0), self.count - gone
 
     def _close(self) -> None:
         self.times[self.count], self.orders[self.count] = math.inf, SMOOTH
@@ -110,15 +129,16 @@ class Tracker(State):
         return self.times[self.passed[i]] + delay > t
 
     @ops.subroutine
-    def _follow(self, i: int, t: float, delay: float) -> None:
+    def _follow(self, i: int, early: float, late: float, delay: float) -> None:
         def cross(discontinuity: int, passed: int) -> None:
             carried = ops.where(delay != 0, self.orders[discontinuity] + 1.0, SMOOTH)
             self.order, self.passed[i] = ops.smaller(self.order, carried), passed
 
         ops.repeat(
-            lambda: self._is_ahead(i, t, delay),
+            lambda: self._is_ahead(i, early, delay),
             lambda: cross(self.passed[i] + 1, self.passed[i] + 1),
         )
         ops.repeat(
-            lambda: self._is_behind(i, t, delay), lambda: cross(self.passed[i], self.passed[i] - 1)
+            lambda: self._is_behind(i, late, delay),
+            lambda: cross(self.passed[i], self.passed[i] - 1),
         )

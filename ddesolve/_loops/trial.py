@@ -4,6 +4,8 @@ A delay shorter than the step reads from the step itself. The step is then repea
 agrees with itself.
 """
 
+import math
+
 import numpy as np
 
 from .._base import ops
@@ -19,6 +21,7 @@ from .tracker import Tracker
 
 _SETTLED = 0.01  # of the tolerance
 _UNSETTLED_ERROR = 32.0  # about halves the step
+_SIGN_OF_A_JUMP = 1000.0
 
 
 class Trial(State):
@@ -31,6 +34,10 @@ class Trial(State):
     #: Fixed steps ignore the method's error estimate.
     is_fixed: bool
     most_repeats: int
+    #: The estimate of a step across an unknown jump is far too small. So after an error that shows
+    #: one, estimates count this many times until the time `doubt_until`.
+    distrust: float
+    doubt_until: float = -math.inf
     #: The slopes at the start and at the end, which a method's first and last stages can share.
     slopes: np.ndarray
     has_first_slope: bool = False
@@ -55,7 +62,7 @@ class Trial(State):
     repeats: int = 0
 
     def begin(self, least_time: float) -> None:
-        self.index, self.least_time = 0, least_time
+        self.index, self.least_time, self.doubt_until = 0, least_time, -math.inf
         self.starts_at_jump, self.has_first_slope = True, False
 
     def slack_near(self, t: float) -> float:
@@ -74,7 +81,9 @@ class Trial(State):
             lambda: self._take_once(stages),
         )
         least = ops.where(self.is_unsettled, _UNSETTLED_ERROR, 0.0)
-        self.error = ops.larger(self.error, least)
+        error = self.error * ops.where(self.start < self.doubt_until, self.distrust, 1.0)
+        self.doubt_until = ops.where(error > _SIGN_OF_A_JUMP, end, self.doubt_until)
+        self.error = ops.larger(error, least)
         return stages
 
     def accept(self, is_at_jump: bool) -> None:
@@ -92,6 +101,13 @@ class Trial(State):
             return self.terms.delays(t, self.slopes)  # constant delays ignore the state
         return self._delays(t, blend(past.rows, past.count, fraction(past.knots, past.count, t)))
 
+    def one_sided(self, i: int, delay: float, t: float, end: float) -> float:
+        """The time at which a stage at `t`, which keeps clear of an `end`, reads delay `i`."""
+        # The history and a variable delay may jump at the end, whereas the steps are continuous.
+        may_jump = self.terms.model.is_variable[i] | (t - delay < self.terms.t0)
+        s = ops.where(may_jump, t, end) - delay
+        return self.tracker.one_sided(i, s, rounding(abs(t) + delay))
+
     def time(self, c: float) -> float:
         times = Interval(self.start, self.end, self.margin, self.starts_at_jump, self.ends_at_jump)
         return times.time(c)
@@ -104,27 +120,27 @@ class Trial(State):
         bend = bubbles[0] if bubbles else state - y
         # A step of a few rounding units that is still wrong has met a singularity, not a blur.
         blur = bend * ops.where(h > 8 * self.slack, EPS * abs(self.end) / h, 0.0)
-        allowed = self.tolerance.allowed(y, state, blur)
+        self.tolerance.set_step(y, state, h, blur)
         self.is_unsettled = ops.branch(
-            self.reads_itself, lambda: self._has_moved(state, bubbles, allowed), lambda: False
+            self.reads_itself, lambda: self._has_moved(state, bubbles), lambda: False
         )
         past.store(past.count, state, bubbles)
         invalid = ops.nan_unless_finite(bend)
         estimate = invalid if error is None else ops.where(self.is_fixed, invalid, error + invalid)
-        self.error = self.tolerance.norm(estimate, allowed)
+        self.error = self.tolerance.measure(estimate)
         self.repeats, self.has_estimate = self.repeats + 1, error is not None
         last_slope = stages.slope_at_end(state)
         self.has_last_slope = last_slope is not None
         if last_slope is not None:
             self.slopes[1] = last_slope
 
-    def _has_moved(self, state: Vector, bubbles: tuple, allowed: Vector) -> bool:
+    def _has_moved(self, state: Vector, bubbles: tuple) -> bool:
         """Whether the step differs from its previous version, which it has read from."""
         rows, piece = self.past.rows, self.past.count
         change = abs(state - rows[piece + 1, 0])
         for power, bubble in zip(range(1, rows.shape[1]), bubbles, strict=False):
             change = change + abs(bubble - rows[piece, power]) / 2 ** (power + 1)
-        return self.tolerance.norm(change, allowed) > _SETTLED
+        return self.tolerance.norm(change) > _SETTLED
 
     @ops.subroutine
     def _delays(self, t: float, x: Vector) -> tuple[float, ...]:
@@ -135,14 +151,18 @@ class Trial(State):
         return self.terms.slope(t, x, z)
 
     @ops.subroutine
-    def delayed(self, t: float, x: Vector, is_at_an_end: bool) -> tuple:
-        """The delayed states of a stage."""
+    def stage(self, t: float, x: Vector, end: float, is_at_an_end: bool) -> Vector:
+        """The slope of a stage whose delayed states come from the past."""
+        return self.slope(t, x, self.delayed(t, x, end, is_at_an_end))
+
+    @ops.subroutine
+    def delayed(self, t: float, x: Vector, end: float, is_at_an_end: bool) -> tuple:
+        """The delayed states of a stage at the time `t`, which may keep clear of an `end`."""
 
         def time(i: int, delay: float) -> float:
-            def one_sided() -> float:
-                return self.tracker.one_sided(i, t - delay, rounding(abs(t) + delay))
-
-            s = ops.branch(is_at_an_end, one_sided, lambda: t - delay)
+            s = ops.branch(
+                is_at_an_end, lambda: self.one_sided(i, delay, t, end), lambda: t - delay
+            )
             is_within = s > self.start + self.slack
             self.reads_itself = self.reads_itself | is_within
             return ops.smaller(s, ops.where(is_within, self.end, self.start))
@@ -175,8 +195,9 @@ class Stages:
         trial = self._trial
 
         def evaluate() -> Vector:
-            t = trial.time(c)
-            return trial.slope(t, x, self._delayed_at(c, t, x) if z is None else z)
+            return (
+                trial.stage(*self._place(c, x)) if z is None else trial.slope(trial.time(c), x, z)
+            )
 
         def evaluate_first() -> None:
             trial.slopes[0], trial.has_first_slope = evaluate(), True
@@ -195,10 +216,10 @@ class Stages:
             for i, varies in enumerate(terms.model.is_variable):
                 trial.reads_itself = trial.reads_itself | varies | (terms.constant_delay(i) == 0)
             x = blend(trial.past.rows, trial.past.count, c)
-        return self._delayed_at(c, trial.time(c), self._y if x is None else x)
+        return trial.delayed(*self._place(c, self._y if x is None else x))
 
-    def _delayed_at(self, c: float, t: float, x: Vector) -> tuple:
-        trial = self._trial
+    def _place(self, c: float, x: Vector) -> tuple[float, Vector, float, bool]:
+        trial, t = self._trial, self._trial.time(c)
         if is_exactly(c, 0) or is_exactly(c, 1):
-            return trial.delayed(trial.end if c else trial.start, x, True)
-        return trial.delayed(t, x, False)
+            return t, x, trial.end if c else trial.start, True
+        return t, x, t, False

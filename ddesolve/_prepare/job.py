@@ -19,7 +19,7 @@ from ..methods._names import read_method
 from ..paths import _Process
 from ..problem import Sweep
 from .equation import Equation
-from .options import Adaptive, Fixed, read_steps, read_times
+from .options import Adaptive, Fixed, Target, read_steps, read_times
 from .schedule import Schedule, make_schedule
 
 if TYPE_CHECKING:
@@ -52,6 +52,11 @@ class Job:
     def degree(self) -> int:
         """The degree of the dense output, as far as it is known before the first step."""
         return 1 if self.recording is None else self.recording.degree
+
+    @property
+    def target(self) -> Target | None:
+        """The accuracy for which N is still to be chosen."""
+        return self.steps.target if isinstance(self.steps, Fixed) else None
 
     @property
     def sweeps_delay(self) -> bool:
@@ -114,6 +119,10 @@ class Job:
     def schedule_of(self, path: int) -> Schedule:
         return _schedule(self.equation, self.method, self.steps, path)
 
+    def with_steps(self, steps: Fixed | Adaptive) -> "Job":
+        schedule = _schedule(self.equation, self.method, steps, 0)
+        return attrs.evolve(self, steps=steps, schedule=schedule)
+
     def changed(self, equation: Equation, key: RandomKey, recording: "Recording | None") -> "Job":
         """This job for another equation over the same span."""
         old, schedule = self.equation, self.schedule
@@ -169,8 +178,8 @@ def with_engine(job: Job, engine: object, try_first_step: Callable[[Job], None],
     """
     checks.choice("engine", engine, ("auto", "compiled", "python"))
     grid = job.schedule.grid
-    is_short = once and grid is not None and grid.steps < _LEAST_STEPS_TO_COMPILE
-    if engine == "python" or (engine == "auto" and is_short):
+    is_short = grid is not None and grid.steps < _LEAST_STEPS_TO_COMPILE and job.target is None
+    if engine == "python" or (engine == "auto" and once and is_short):
         return attrs.evolve(job, recording=None)
     try:
         return attrs.evolve(job, recording=_record(job))

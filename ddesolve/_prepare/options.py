@@ -1,10 +1,12 @@
 """Checks the options that choose the steps and the output times."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks, memory
 from .._base.times import EPS, resolution_near
@@ -13,6 +15,16 @@ from .equation import Equation
 from .grid import mesh_fractions
 
 EngineName: TypeAlias = Literal["auto", "compiled", "python"]
+_FIRST_TRIAL_N = 3
+
+
+@attrs.frozen(eq=False)
+class Target:
+    """The accuracy for which a randomized method chooses its N, and the mesh for any N."""
+
+    rtol: float
+    atol: np.ndarray
+    mesh: Callable[[int], ArrayLike] | None
 
 
 @attrs.frozen(eq=False)
@@ -22,6 +34,9 @@ class Fixed:
     N: int | None
     h: float | None
     fractions: np.ndarray | None
+    #: Set while N is still to be chosen. Afterwards, `error` has each component's estimate.
+    target: Target | None = None
+    error: np.ndarray | None = None
 
 
 @attrs.frozen(eq=False)
@@ -33,25 +48,28 @@ class Adaptive:
     first_step: float | None
     max_step: float
     max_steps: int | None
+    has_default_rtol: bool = False
 
 
 def read_steps(
     equation: Equation, method: Method, N: Any, h: Any, mesh: Any, **control: Any
 ) -> Fixed | Adaptive:
     """Check the options that choose the steps."""
+    has_tolerance = control.get("rtol") is not None or control.get("atol") is not None
+    can_choose = bool(method.draws) and (mesh is None or callable(mesh))
+    is_adaptive = method.error_order is not None and mesh is None
+    if N is None and h is None and has_tolerance and can_choose and not is_adaptive:
+        return _to_be_chosen(equation, mesh, **control)
     if N is None and h is None and mesh is None:
         if method.error_order is None:
             raise ValueError(
                 f"{type(method).__name__} does not estimate its error, so it needs N, the number "
                 "of steps in each delay, or h, their length"
+                + ", or rtol, for which it chooses N"
+                * can_choose
             )
-        return _adaptive(equation, **control)
-    for name, value in control.items():
-        if value is not None:
-            raise ValueError(
-                f"{name}={checks.show(value)} has no effect on fixed steps; leave it out, or "
-                "leave out N, h and mesh"
-            )
+        return _adaptive(equation, method, **control)
+    _refuse_unused(control)
     if h is not None and (N is not None or mesh is not None):
         raise ValueError(f"h={h} cannot be combined with N or mesh; give one or the other")
     if h is not None:
@@ -62,25 +80,67 @@ def read_steps(
     return Fixed(N if fractions is None else len(fractions) - 1, None, fractions)
 
 
+def _refuse_unused(control: dict[str, Any]) -> None:
+    for name, value in control.items():
+        if value is not None:
+            raise ValueError(
+                f"{name}={checks.show(value)} has no effect on fixed steps; leave it out, or "
+                "leave out N, h and mesh"
+            )
+
+
+def _to_be_chosen(equation: Equation, mesh: Any, rtol: Any, atol: Any, **control: Any) -> Fixed:
+    _refuse_unused(control)
+    if equation.sweeps:
+        raise ValueError(
+            "rtol cannot choose N for a Sweep, whose paths need different ones; solve its hardest "
+            "value alone with rtol, and pass that solution's N"
+        )
+    relative = 0.0 if rtol is None else checks.positive("rtol", rtol)
+    absolute = _read_atol(0.0 if atol is None else atol, equation)
+    if not (relative or absolute.all()):
+        raise ValueError(f"atol must be positive if there is no rtol, got {checks.show(atol)}")
+    return steps_for(Target(relative, absolute, mesh), _FIRST_TRIAL_N, equation)
+
+
+def steps_for(target: Target, N: int, equation: Equation) -> Fixed:
+    """`N` steps in each delay, or in the whole span if no delay is constant."""
+    fractions = None if target.mesh is None else mesh_fractions(target.mesh, N)
+    if fractions is None and not equation.constant_delays(np.arange(1)).any():
+        return Fixed(N, (equation.t1 - equation.t0) / N, None, target)
+    return Fixed(N, None, fractions, target)
+
+
+def _read_atol(atol: Any, equation: Equation) -> np.ndarray:
+    atol = checks.finite_numbers("atol", atol)
+    if (atol < 0).any() or atol.shape not in ((), (equation.layout.size,)):
+        raise ValueError(
+            f"atol must be one non-negative number, or {equation.layout.size} of them, "
+            f"got {checks.show(atol)}"
+        )
+    return atol
+
+
+def default_rtol(method: Method) -> float:
+    """A method of low order would need millions of steps for the default method's tolerance."""
+    return max(1e-8, 10.0 ** -(2 * (method.error_order or 0) + 2))
+
+
 def _adaptive(
-    equation: Equation, rtol: Any, atol: Any, first_step: Any, max_step: Any, max_steps: Any
-) -> Adaptive:
-    rtol = 1e-3 if rtol is None else checks.positive("rtol", rtol)
+    equation: Equation, method: Method, rtol: Any, atol: Any, first_step: Any, max_step: Any,
+    max_steps: Any,
+) -> Adaptive:  # fmt: skip
+    is_default = rtol is None
+    rtol = default_rtol(method) if is_default else checks.positive("rtol", rtol)
     if rtol < 10 * EPS:
         raise ValueError(f"rtol must be at least {10 * EPS:.1e}, for rounding's sake, got {rtol}")
-    if atol is not None:
-        atol = checks.finite_numbers("atol", atol)
-        if (atol < 0).any() or atol.shape not in ((), (equation.layout.size,)):
-            raise ValueError(
-                f"atol must be one non-negative number, or {equation.layout.size} of them, "
-                f"got {checks.show(atol)}"
-            )
     return Adaptive(
         rtol,
-        atol,
+        None if atol is None else _read_atol(atol, equation),
         None if first_step is None else checks.positive("first_step", first_step),
         math.inf if max_step is None else checks.positive("max_step", max_step, allow_inf=True),
         None if max_steps is None else checks.count("max_steps", max_steps),
+        is_default,
     )
 
 

@@ -52,6 +52,20 @@ class Witness:
         found = f"{self._equation.rhs.name} returned {what} for t = {args[0]:.12g} and x = {state}"
         return found if abs(args[1]).max() < _HUGE else f"the solution blows up; {found}"
 
+    def is_at_switch(self, step: float) -> bool:
+        """Whether the slope jumps within a few steps of the last stage, as the state moves."""
+        t, x, *rest = self._last_call
+        slope = self._plain.fun(t, x, *rest)
+
+        def change(length: float) -> float:
+            ahead, behind = (self._plain.fun(t, x + s * slope, *rest) for s in (length, -length))
+            return float(np.linalg.norm(ahead - behind))
+
+        # A smooth function would change a hundred times as much over the longer way.
+        return change(100 * step) > max(
+            change(1e4 * step) / 10, 1e-3 * float(np.linalg.norm(slope))
+        )
+
     def stiffness(self) -> float:
         """The size of the largest eigenvalue of ∂f/∂x at the last stage, by power iteration."""
         t, x, *rest = self._last_call

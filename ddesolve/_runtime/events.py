@@ -32,6 +32,9 @@ class Events:
             checks.number("an event's direction", getattr(event, "direction", 0))
             for event in self.functions
         ]
+        self.restart()
+
+    def restart(self) -> None:
         self.roots: list[list[float]] = [[] for _ in self.functions]
         #: The time of the terminal root, once there is one.
         self.stop: float | None = None

@@ -11,12 +11,16 @@ from .._dense.trajectory import Bundle
 from .._loops import free
 from .._loops.controller import Controller
 from .._loops.free import FreeLoop
+from .._loops.losses import Losses
+from .._loops.noise import NoiseMeter
+from .._loops.scanner import Scanner
 from .._loops.tolerance import Tolerance
 from .._loops.tracker import Tracker
 from .._loops.trial import Trial
 from .._prepare.job import Job
 from .._prepare.options import Adaptive
 from .._prepare.schedule import Schedule
+from .audit import Alarm, Auditor
 from .run import Run
 from .watchdog import Watchdog
 
@@ -36,14 +40,16 @@ class FreeRun(Run):
         super().__init__(job, schedule, paths, 1, capacity)
         steps = job.steps if isinstance(job.steps, Adaptive) else _FOR_FIXED_STEPS
         is_fixed, tracker = schedule.grid is not None, self._make_tracker()
+        shape, packed_shape = job.equation.layout.shape, job.equation.layout.packed_shape
         trial = Trial(
             terms=self.terms,
             past=self.past,
             tracker=tracker,
             tolerance=self._make_tolerance(steps),
             is_fixed=is_fixed,
+            distrust=30.0 if job.recording is None else 1.0,
             most_repeats=100 if is_fixed else 20,
-            slopes=np.zeros((2, *job.equation.layout.packed_shape)),
+            slopes=np.zeros((2, *packed_shape)),
         )
         self._loop = FreeLoop(
             terms=self.terms,
@@ -51,6 +57,9 @@ class FreeRun(Run):
             tracker=tracker,
             trial=trial,
             controller=self._make_controller(steps),
+            scanner=None if is_fixed or job.recording is None else Scanner(trial=trial),
+            noise_meter=NoiseMeter(trial=trial, slopes=np.empty((NoiseMeter.ROWS, *packed_shape))),
+            losses=Losses(tolerance=trial.tolerance, pending=np.empty((1, *shape))),
             sampler=self.sampler,
             t1=job.equation.t1,
             paths=len(paths),
@@ -62,6 +71,7 @@ class FreeRun(Run):
             allowed_dip=2.0 if is_fixed else math.sqrt(steps.rtol),
         )
         self._watchdog = Watchdog(job, self._loop, steps.max_steps)
+        self._auditor = None if is_fixed or job.recording else Auditor(self._loop)
         self._nodes_passed = 0
         self._advance = self._bind(self._loop)
 
@@ -86,7 +96,10 @@ class FreeRun(Run):
             layout=layout,
             rtol=steps.rtol,
             atol=atol.reshape(1, *layout.shape),
-            share_of_peak=1e-3 * steps.rtol if steps.atol is None else 0.0,
+            tightening=0.03 if steps.has_default_rtol else 1.0,
+            is_automatic=steps.atol is None,
+            is_fixed=self.schedule.grid is not None,
+            components=np.empty((Tolerance.ROWS, *layout.shape)),
         )
 
     def _make_controller(self, steps: Adaptive) -> Controller:
@@ -107,14 +120,23 @@ class FreeRun(Run):
             self._advance()
             if loop.status != free.NEW:
                 knots = past.knots[max(first, past.first) : past.count + 1]
-                is_void = loop.status == free.NEGATIVE_DELAY
-                yield knots[knots <= loop.negative_since] if is_void else knots
+                yield knots if loop.status <= free.DONE else knots[knots <= self._valid_until]
             self._make_room()
             if (failure := self._watchdog.failure()) is not None:
                 self.failures[self.terms.path] = failure
                 loop.status = free.DONE
             if loop.status == free.DONE and self.terms.path + 1 == loop.paths:
                 return
+
+    def audit(self, end: float) -> Alarm | None:
+        return None if self._auditor is None else self._auditor.verdict(end)
+
+    @property
+    def _valid_until(self) -> float:
+        """Some failures show only after further steps, which are void."""
+        loop = self._loop
+        times = {free.NEGATIVE_DELAY: loop.negative_since, free.UNRESOLVED: loop.losses.time}
+        return times.get(loop.status, math.inf)
 
     def bundles(self) -> list[Bundle]:
         loop, tracker, bundles = self._loop, self._loop.tracker, []
@@ -144,13 +166,20 @@ class FreeRun(Run):
             self._nodes_passed, controller.node = self._nodes_passed + controller.node, 0
             controller.nodes = grid.nodes(self._nodes_passed, self._nodes_passed + loop.budget + 1)
 
+    @property
+    def _can_forget(self) -> bool:
+        """A variable delay may reach back any distance."""
+        return not (self._loop.keeps_steps or any(self.job.equation.is_variable))
+
     def _make_room(self) -> None:
         loop, tracker = self._loop, self._loop.tracker
         if loop.has_room():
             return
         if self.past.count >= loop.capacity:
             self._move_past()
-        if not loop.has_room():
+        if not loop.has_room() and self._can_forget and loop.status == free.RUNNING:
+            tracker.forget_passed()
+        if not loop.has_room() or tracker.count > tracker.capacity // 2:
             tracker.capacity = 2 * (tracker.capacity + tracker.known_behind)
             tracker.times = _resized(tracker.times, tracker.capacity + 1)
             tracker.orders = _resized(tracker.orders, tracker.capacity + 1)
@@ -158,7 +187,9 @@ class FreeRun(Run):
     def _move_past(self) -> None:
         """Forget the steps that no delay can reach any more, and double the room if need be."""
         loop, past, first = self._loop, self.past, 0
-        if not loop.keeps_steps and not any(self.job.equation.is_variable):
+        if self._can_forget:
+            if self._auditor is not None:
+                self._auditor.check(math.inf)
             needed = past.knots[past.count] - self.delays[self.terms.path].max()
             first = max(int(past.knots[: past.count].searchsorted(needed)) - 2, 0)
         past.count -= first

@@ -1,9 +1,13 @@
 """Turns a finished run into the result that was asked for."""
 
+from typing import TypedDict
+
 import attrs
 import numpy as np
 
 from .._dense.trajectory import Bundle, Driver, add_driver
+from .._prepare.job import Job
+from .._prepare.options import Fixed
 from .._prepare.schedule import shortest
 from ..ensemble import Ensemble, guarded
 from ..solution import REACHED_THE_END, DDESolution
@@ -18,7 +22,7 @@ def solution(run: Run, events: Events | None) -> DDESolution:
     if failure is not None:
         status, message, end = -1, str(failure), failure.time
     bundles = run.bundles() if job.keeps_steps else None
-    if bundles is not None and events is not None and events.stop is not None:
+    if bundles is not None and events is not None and events.stop is not None and not failure:
         status, end = 1, events.stop
         message = f"An event stopped the solve at t = {end:.10g}."
         bundles = [attrs.evolve(bundles[0], pieces=bundles[0].pieces.until(end))]
@@ -35,6 +39,7 @@ def solution(run: Run, events: Events | None) -> DDESolution:
         engine=job.engine,
         method=repr(job.method),
         key=job.key,
+        **_chosen(job),
         trajectory=None if bundles is None else bundles[0].trajectory(0, job.shared, end),
     )
     if events is None:
@@ -67,7 +72,19 @@ def ensemble(run: Run) -> Ensemble:
         swept=job.equation.swept_values(run.paths),
         shared=job.shared,
         bundles=bundles,
+        **_chosen(job),
     )
+
+
+class _Chosen(TypedDict):
+    N: int | None
+    error: np.ndarray | None
+
+
+def _chosen(job: Job) -> _Chosen:
+    if isinstance(job.steps, Fixed):
+        return {"N": job.steps.N, "error": job.steps.error}
+    return {"N": None, "error": None}
 
 
 def _output(run: Run, bundles: list[Bundle] | None) -> tuple[np.ndarray, np.ndarray]:

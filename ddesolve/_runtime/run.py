@@ -17,6 +17,7 @@ from .._prepare.job import Job
 from .._prepare.schedule import Schedule
 from ..ensemble import Failure
 from ..paths import Wiener, _Process
+from .audit import Alarm
 
 _CACHE_LINE = 64
 _NO_TIMES, _NO_SEEDS = np.empty(0), np.zeros(1, np.uint64)
@@ -88,6 +89,10 @@ class Run(ABC):
         observer = Observer(past=past, times=times, time_count=len(times), values=values)
         self._bind(observer)()
         return values
+
+    def audit(self, end: float) -> Alarm | None:
+        """Look for what the steps up to `end` have missed, if nothing else has seen to that."""
+        return None
 
     def _bind(self, state: State) -> Callable[[], None]:
         """The function that runs a loop, in the job's engine."""

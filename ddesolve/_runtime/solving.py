@@ -1,15 +1,17 @@
 """Solves a block of paths: starts the runs, drives them, and collects their output."""
 
+import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import attrs
 import numpy as np
 
 from .._prepare.job import Job, make_job
-from ..ensemble import Ensemble, join
+from .._prepare.options import Adaptive
+from ..ensemble import Ensemble, Failure, join
 from ..solution import DDESolution
-from . import output
+from . import advice, output
 from .aligned_run import AlignedRun
 from .events import Events
 from .free_run import FreeRun
@@ -20,6 +22,8 @@ Monitor: TypeAlias = Callable[[float], None]
 
 LANES = 8  # the widest vector; narrower ones divide it
 _EVEN_TIMES = 1001
+#: The most steps that the Python engine takes unasked, to resolve what an audit has found.
+_MOST_REFINED_STEPS = 20_000
 
 
 def unwatched(_: float) -> None:
@@ -28,9 +32,7 @@ def unwatched(_: float) -> None:
 
 def solve_path(job: Job, monitor: Monitor, events: Events | None = None) -> DDESolution:
     """Solve path 0 by itself. `events` need a job that keeps its steps."""
-    run = _start(job, range(1), 1)
-    _drive(run, monitor, events)
-    return output.solution(run, events)
+    return output.solution(_finished_run(job, range(1), 1, monitor, events), events)
 
 
 def compile_path(job: Job) -> None:
@@ -42,10 +44,11 @@ def compile_path(job: Job) -> None:
 def solve_block(job: Job, paths: range, monitor: Monitor) -> Ensemble:
     """The ensemble of these paths."""
     lanes = -(-len(paths) // LANES) * LANES if job.can_use_lanes else 1
-    if lanes > 1 or (job.schedule.grid is None and job.shares_schedule):
-        return output.ensemble(_drive(_start(job, paths, lanes), monitor))
-    runs = (_start(job, range(path, path + 1), 1) for path in paths)
-    return join((output.ensemble(_drive(run, monitor)) for run in runs), paths)
+    is_adaptive = job.schedule.grid is None
+    if lanes > 1 or (is_adaptive and job.shares_schedule and job.recording is not None):
+        return output.ensemble(_finished_run(job, paths, lanes, monitor))
+    runs = (_finished_run(job, range(path, path + 1), 1, monitor) for path in paths)
+    return join(map(output.ensemble, runs), paths)
 
 
 def try_first_step(job: Job) -> None:
@@ -76,7 +79,31 @@ def _start(job: Job, paths: range, lanes: int) -> Run:
     return AlignedRun(job, schedule, paths, lanes)
 
 
-def _drive(run: Run, monitor: Monitor, events: Events | None = None) -> Run:
+def _finished_run(
+    job: Job, paths: range, lanes: int, monitor: Monitor, events: Events | None = None
+) -> Run:
+    """Solve, and solve again with shorter steps for as long as an audit finds something."""
+    evaluations = 0.0
+    while True:
+        run = _start(job, paths, lanes)
+        run.terms.evaluations += evaluations
+        _drive(run, unwatched if evaluations else monitor, events)
+        end = min([failure.time for failure in run.failures.values()], default=math.inf)
+        alarm = run.audit(end if events is None or events.stop is None else events.stop)
+        if alarm is None:
+            return run
+        steps = cast(Adaptive, job.steps)
+        max_step = min(alarm.width, steps.max_step / 2)
+        if job.equation.t1 - job.equation.t0 > _MOST_REFINED_STEPS * max_step:
+            run.failures[0] = Failure(alarm.time, advice.for_alarm(alarm, max_step))
+            return run
+        job = job.with_steps(attrs.evolve(steps, max_step=max_step))
+        evaluations = float(run.terms.evaluations[0])
+        if events is not None:
+            events.restart()
+
+
+def _drive(run: Run, monitor: Monitor, events: Events | None) -> None:
     reported = 0.0
     for knots in run.chunks(eager=events is not None and events.can_stop):
         if events is not None and len(knots) > 1:
@@ -86,4 +113,3 @@ def _drive(run: Run, monitor: Monitor, events: Events | None = None) -> Run:
         before, reported = reported, run.progress
         monitor(reported - before)
     monitor(len(run.paths) - reported)
-    return run

@@ -1,30 +1,36 @@
-"""Decides whether a path of the free loop has failed, and says why."""
+"""Decides whether a path of the free loop has failed."""
+
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.times import EPS
 from .._loops import free
 from .._loops.free import FreeLoop
 from .._prepare.job import Job
 from ..ensemble import Failure
+from . import advice
 from .diagnosis import NOT_FINITE, Witness
 
-#: An adaptive solve gives up when it needs more steps than these, in one delay or in the rest of
-#: the span. It checks its pace after each window of attempts.
-_PACE_WINDOW, _MOST_STEPS_IN_A_DELAY, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e10
-_UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
-_BLOW_UP = "the solution seems to blow up"
-_STIFF = "the problem is stiff; use RandomizedImplicitEuler with N, or set max_steps to go on"
-_ROUGH = (
-    "the right-hand side seems rough or singular; declare jumps in time as breakpoints, stop at "
-    "jumps in the state with events, or use RandomizedEuler or RandomizedRK2 with N, or set "
-    "max_steps to go on"
-)
-_TERMINATES = (
-    "a delayed time is caught at the jump at t = {:g}, and is pushed back from both sides of it, "
-    "so the solution ceases to exist here; make the jump continuous, or end the span earlier"
-)
-_LATE = "the times are rounded to {:.1g}, which is too coarse; shift the start toward 0"
+#: An adaptive solve checks its pace over this many attempts. It gives up if it needs more than
+#: `_MOST_STEPS` in one delay, or `_MOST_STEPS_AHEAD` in the rest of the span. Above `_MANY_STEPS`
+#: in one delay, it gives up if it finds a cause that more steps will not cure.
+_WINDOW, _MANY_STEPS, _MOST_STEPS, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e6, 1e10
+#: The Python engine is slow, so it also looks at shorter windows, for steps that keep failing.
+_SHORT_WINDOW = 1000
+#: A sample of a table may cost this many attempts, with its echoes.
+_ATTEMPTS_FOR_A_SAMPLE = 16
+
+
+class _Mark(NamedTuple):
+    """Where a path stood at a checkpoint."""
+
+    t: float
+    attempts: int
+    rejections: int
+    breakpoints: int
+    switches: int
+    sizes: np.ndarray
 
 
 class Watchdog:
@@ -32,9 +38,9 @@ class Watchdog:
 
     def __init__(self, job: Job, loop: FreeLoop, max_steps: int | None) -> None:
         self._job, self._loop, self._max_steps = job, loop, max_steps
-        loop.first_checkpoint = max_steps or _PACE_WINDOW
-        #: The path, its time, and its count of known discontinuities at the last checkpoint.
-        self._last_check = (-1, 0.0, 0)
+        self._interval = _SHORT_WINDOW if job.recording is None else _WINDOW
+        loop.first_checkpoint = max_steps or self._interval
+        self._marks: deque[_Mark] = deque(maxlen=_WINDOW // self._interval + 1)
 
     def failure(self) -> Failure | None:
         """The failure of the present path, if it cannot go on."""
@@ -52,9 +58,22 @@ class Watchdog:
         if loop.status == free.NEGATIVE_DELAY:
             cause = "a delay turns negative, so the equation would need the future"
             return Failure(float(loop.negative_since), cause)
+        if loop.status == free.UNRESOLVED:
+            return Failure(float(loop.losses.time), advice.for_losses(self._job, loop))
+        if loop.status == free.REJECTED and self._was_forced_to_overflow(t):
+            return Failure(float(loop.losses.since), advice.BLOW_UP)
         if loop.status == free.REJECTED:
-            return Failure(t, self._diagnose(float(trial.end) - t))
-        return self._at_checkpoint(t) if loop.attempts == loop.checkpoint else None
+            return Failure(t, self._diagnose(float(trial.end) - t, is_hopeless=True) or NOT_FINITE)
+        reason = self._at_checkpoint(t) if loop.attempts == loop.checkpoint else None
+        return None if reason is None else Failure(t, reason)
+
+    def _was_forced_to_overflow(self, t: float) -> bool:
+        """At a blow-up, the shortest steps go on a little way before their numbers overflow."""
+        past, since = self._loop.past, self._loop.losses.since
+        if not 0 <= t - since < 1e6 * self._loop.trial.slack:
+            return False
+        before = abs(past.completed(since)).max()
+        return bool(abs(past.rows[past.count, 0]).max() > 1e3 * before > 0)
 
     def _refuse_negative_delay(self, t: float) -> None:
         loop = self._loop.replica(None)
@@ -65,67 +84,65 @@ class Watchdog:
             "it returns the delay, and the delayed state is x(t - tau)"
         )
 
-    def _at_checkpoint(self, t: float) -> Failure | None:
-        loop = self._loop
+    def _at_checkpoint(self, t: float) -> str | None:
+        loop, marks = self._loop, self._marks
         if self._max_steps is not None:
             h = loop.controller.h
-            return Failure(
-                t, f"max_steps={loop.attempts} is used up, with steps of {h:.2g}; raise it"
-            )
-        loop.checkpoint += _PACE_WINDOW
-        step = None if loop.trial.is_fixed else self._crawling_step(t)
-        return None if step is None else Failure(t, self._diagnose(step))
-
-    def _crawling_step(self, t: float) -> float | None:
-        """The mean of the recent steps, if they are too short to go on with."""
-        loop, (path, before, known) = self._loop, self._last_check
-        if path != loop.terms.path:
-            before, known = loop.terms.t0, loop.tracker.known_behind
-        self._last_check = loop.terms.path, t, loop.tracker.next_known
-        step, landings = (t - before) / _PACE_WINDOW, loop.tracker.next_known - known
-        # Steps that max_step or the user's data keep short are no sign of trouble.
-        if 4 * step > loop.controller.max_step or landings > _PACE_WINDOW // 100:
+            return f"max_steps={loop.attempts} is used up, with steps of {h:.2g}; raise it"
+        if loop.checkpoint == self._interval:  # the first checkpoint of this path
+            marks.clear()
+            first_sizes = abs(loop.terms.first_states[loop.terms.path])
+            marks.append(_Mark(loop.terms.t0, 0, 0, loop.tracker.known_behind, 0, first_sizes))
+        switches = loop.scanner.switches if loop.scanner else 0
+        counts = loop.attempts, loop.rejections, loop.tracker.next_known, switches
+        marks.append(_Mark(t, *counts, abs(loop.past.rows[loop.past.count, 0])))
+        loop.checkpoint += self._interval
+        if loop.trial.is_fixed:
             return None
-        rest, time_scale = loop.t1 - t, loop.time_scales[loop.terms.path]
-        is_crowded = min(time_scale, rest) > _MOST_STEPS_IN_A_DELAY * step
-        return step if is_crowded or rest > _MOST_STEPS_AHEAD * step else None
+        if loop.attempts % _WINDOW == 0:
+            return self._check_pace(marks[0], marks[-1], _MANY_STEPS)
+        keeps_failing = marks[-1].rejections - marks[-2].rejections > self._interval / 4
+        return self._check_pace(marks[-2], marks[-1], _MOST_STEPS) if keeps_failing else None
+
+    def _check_pace(self, before: _Mark, now: _Mark, limit: float) -> str | None:
+        loop, attempts = self._loop, now.attempts - before.attempts
+        step, switches = (now.t - before.t) / attempts, now.switches - before.switches
+        # Steps that max_step or the user's data keep short are no sign of trouble.
+        breakpoints = now.breakpoints - before.breakpoints
+        if 4 * step > loop.controller.max_step or breakpoints > attempts / 100:
+            return None
+        # A steep decay is followed until it underflows, and then the steps grow again.
+        if (
+            np.any((now.sizes < 1e-50 * before.sizes) & (before.sizes > 1e-250))
+            and step > 1e3 * loop.trial.slack
+        ):
+            return None
+        samples = sum(map(len, loop.terms.data.values()))
+        if switches > attempts / 100 and now.attempts < _ATTEMPTS_FOR_A_SAMPLE * samples:
+            return None
+        rest = loop.t1 - now.t
+        reach = min(loop.time_scales[loop.terms.path], rest)
+        is_hopeless = reach > _MOST_STEPS * step or rest > _MOST_STEPS_AHEAD * step
+        if not is_hopeless and reach <= limit * step:
+            return None
+        return self._diagnose(step, is_hopeless, has_switches=switches > attempts / 100)
 
     @np.errstate(all="ignore")
-    def _diagnose(self, step: float) -> str:
+    def _diagnose(self, step: float, is_hopeless: bool, has_switches: bool = False) -> str | None:
         """Take the next step again in Python, and see what goes wrong."""
         loop, witness = self._loop.replica(None), Witness(self._job)
         past, trial = loop.past, loop.trial
         loop.terms.model, loop.terms.evaluations = witness.model, loop.terms.evaluations.copy()
-        trial.has_first_slope = False
+        trial.has_first_slope, trial.slopes = False, trial.slopes.copy()
         stages = trial.take(min(past.knots[past.count] + max(step, trial.slack), loop.t1))
         cause = witness.cause(past.rows[past.count, 0], stages.unsolved)
-        if cause or trial.is_fixed:
-            return cause or (_UNSETTLED if trial.is_unsettled else NOT_FINITE)
-        advice = _advice(loop, witness, step)
-        return f"the steps have shrunk to {step:.2g} after {loop.attempts} attempts: {advice}"
-
-
-def _advice(loop: FreeLoop, witness: Witness, step: float) -> str:
-    past, t = loop.past, loop.trial.start
-    recent = abs(past.rows[max(past.count - 2000, past.first) : past.count + 1, 0])
-    if recent[-1].max() > 1e6 * recent[: len(recent) // 10 + 1].max() > 0:
-        return _BLOW_UP
-    if (jump := _jump_at_a_delayed_time(loop, step)) is not None:
-        return _TERMINATES.format(jump)
-    if witness.stiffness() * step > 1:
-        return _STIFF
-    is_late = EPS * abs(t) > 1e-8 * loop.time_scales[loop.terms.path]
-    return _LATE.format(np.spacing(t)) if is_late else _ROUGH
-
-
-def _jump_at_a_delayed_time(loop: FreeLoop, step: float) -> float | None:
-    """A jump of the state, in the history or later, at which a variable delay is stuck."""
-    terms, past, t = loop.terms, loop.past, loop.trial.start
-    reach = max(1e3 * step, 1e-6 * loop.time_scales[terms.path])
-    for i, delay in enumerate(terms.delays(t, past.rows[past.count, 0])):
-        if terms.model.is_variable[i] and delay > 4 * reach:
-            states = [past.search(i, t - delay + k * reach) for k in (-3, -1, 1, 3)]
-            before, across, after = abs(np.diff(states, axis=0)).reshape(3, -1).max(axis=1)
-            if across > 1e3 * max(before, after):
-                return float(np.round((t - delay) / reach / 10) * reach * 10)
-    return None
+        if trial.is_fixed:
+            return cause or (advice.UNSETTLED if trial.is_unsettled else NOT_FINITE)
+        if cause is not None:
+            return cause
+        text = advice.for_incurable(loop, witness, step)
+        if text is None and is_hopeless:
+            text = advice.for_short_steps(self._job, loop, has_switches)
+        return (
+            text and f"the steps have shrunk to {step:.2g} after {loop.attempts} attempts: {text}"
+        )

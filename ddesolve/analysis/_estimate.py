@@ -1,28 +1,35 @@
 """The error of a solve, for a user who has no reference."""
 
+import math
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import DDEProblem
+from .. import DDEProblem, RandomKey, Solution, solve_dde
 from .._base import checks
 from .._base.random import RandomSource
-from .._prepare.options import EngineName
+from .._prepare.options import EngineName, default_rtol
 from ..mesh import MeshLike
-from ..methods._names import MethodLike
+from ..methods._names import MethodLike, read_method
 from . import _caveats
-from ._errors import Errors, largest_errors, read_exponent
-from ._experiment import make_experiment
+from ._errors import Errors, largest_errors, read_exponent, segment_slices, with_between
+from ._experiment import Options, make_experiment
 
 # A prime, so that a forcing whose period divides the step cannot hide from the finer steps too.
 _REFINEMENT = 17
+#: An adaptive solve is compared with one whose tolerances are this much smaller, if they can be.
+_TIGHTENING, _TIGHTEST_RTOL = 1e-3, 1e-14
+_NO_DIGIT = 0.1
 
 
 @attrs.frozen(eq=False, repr=False)
 class ErrorEstimate(Errors):
-    """Estimated `Errors`, with their two parts.
+    """Estimated `Errors`, with their two parts, and how long the solution can be trusted.
 
     Attributes
     ----------
@@ -30,18 +37,28 @@ class ErrorEstimate(Errors):
         The largest error of the mean over paths. More paths do not reduce it; a larger N does.
     spread : ndarray, shape (segments,)
         The largest standard deviation of the error over paths.
+    horizon : float
+        The time from which no digit holds, as happens in chaos: the error has reached a tenth of a
+        component's largest value. It is infinite if the error stays below that.
     """
 
     bias: np.ndarray
     spread: np.ndarray
+    horizon: float = math.inf
+
+    def __repr__(self) -> str:
+        ending = f", no digit holds from t = {self.horizon:g}" if self.horizon < math.inf else ""
+        return f"{Errors.__repr__(self)[:-1]}{ending}>"
 
 
 def estimate_error(
     problem: DDEProblem,
-    method: MethodLike,
-    N: float,
+    method: MethodLike = "RK45",
+    N: float | None = None,
     rng: RandomSource = None,
     *,
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
     paths: float = 200,
     p: float = 2,
     mesh: MeshLike | None = None,
@@ -49,15 +66,18 @@ def estimate_error(
     engine: EngineName = "auto",
     progress: bool | None = None,
 ) -> ErrorEstimate:
-    """Estimate the error of a solve with `N` steps in each delay, without a known solution.
+    """Estimate the error of a solve, without a known solution.
 
-    Repeated solves are compared with solves whose steps are 17 times shorter, which shows the bias
-    as well as the spread. The estimate is within a factor of 2 if those are at least twice as
-    accurate, as they are for any order above 1/4.
+    With fixed steps, repeated solves are compared with solves whose steps are 17 times shorter,
+    which shows the bias as well as the spread. The estimate is within a factor of 2 if those are at
+    least twice as accurate, as they are for any order above 1/4.
+
+    An adaptive solve controls the error of each step, but not what those errors add up to. That is
+    estimated here, from a second solve whose tolerances are a thousand times smaller.
 
     Parameters
     ----------
-    problem, method, N, rng, mesh, workers, engine, progress
+    problem, method, N, rng, rtol, atol, mesh, workers, engine, progress
         As for `~ddesolve.solve_ensemble`. If no delay is constant, `N` divides the whole span.
     paths, p
         As for `convergence_study`.
@@ -72,16 +92,58 @@ def estimate_error(
     >>> from ddesolve.examples import example_5_3
     >>> estimate_error(example_5_3(), "RandomizedEuler", N=256, rng=0).by_segment.round(2)
     array([0.05, 0.07])
+    >>> from ddesolve.examples import mackey_glass
+    >>> print(estimate_error(mackey_glass(), rtol=1e-6).overall < 1e-3)
+    True
     """
-    N, p = checks.count("N", N), read_exponent(p)
-    experiment = make_experiment(problem, method, rng, paths, mesh, engine, wants_moments=True)
-    (level,), (tally,) = experiment.run(
-        [N], _REFINEMENT * N, {"workers": workers, "progress": progress}
-    )
+    method, p, key = read_method(method), read_exponent(p), RandomKey.from_rng(rng)
+    solve = partial(solve_dde, problem, method, rng=key, engine=engine, progress=progress)
+    if N is None or rtol is not None or atol is not None:
+        solution = solve(N=N, mesh=mesh, rtol=rtol, atol=atol)
+        if solution.N is None:
+            given = default_rtol(method) if rtol is None else rtol
+            return _of_adaptive_solve(solution, _tighter(solve, given, atol), p)
+        N = solution.N
+    N = checks.count("N", N)
+    experiment = make_experiment(problem, method, key, paths, mesh, engine, wants_moments=True)
+    spreading: Options = {"workers": workers, "progress": progress}
+    (level,), (tally,) = experiment.run([N], _REFINEMENT * N, spreading)
     for caveat in _caveats.of_paths(np.array([N]), tally.by_path[None], p, np.array([-1.0])):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     assert tally.moments is not None
     mean, square = tally.moments / (np.isfinite(tally.by_path[:, 0]).sum() or np.nan)
     deviation = np.sqrt(np.maximum(square.real - abs(mean) ** 2, 0.0))
     bias, spread = largest_errors(np.array([mean, deviation]), level.segments)
-    return ErrorEstimate(tally.by_path, p, bias, spread)
+    horizon = _horizon(level.t, np.sqrt(square.real), tally.sizes)
+    return ErrorEstimate(tally.by_path, p, bias, spread, horizon)
+
+
+def _tighter(solve: Callable[..., Solution], rtol: float, atol: ArrayLike | None) -> Solution:
+    factor = max(_TIGHTENING, _TIGHTEST_RTOL / rtol)
+    if factor > 0.1:
+        raise ValueError(
+            f"rtol must be at least {10 * _TIGHTEST_RTOL:g} here, to leave room for a more "
+            f"accurate solve, got {rtol}"
+        )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is raised below
+        return solve(rtol=factor * rtol, atol=None if atol is None else np.multiply(atol, factor))
+
+
+def _of_adaptive_solve(solution: Solution, reference: Solution, p: float) -> ErrorEstimate:
+    for name, result in (("solve", solution), ("more accurate solve", reference)):
+        if not result.success:
+            raise ValueError(
+                f"the error cannot be estimated, as the {name} failed. {result.message}"
+            )
+    t = with_between(solution.t, 2)
+    exact = reference(t)
+    difference = solution(t) - exact
+    by_path = largest_errors(difference[None], segment_slices(t, t[0], solution.tau))
+    horizon = _horizon(t, abs(difference), abs(exact).max(axis=1))
+    return ErrorEstimate(by_path, p, by_path[0], np.zeros_like(by_path[0]), horizon)
+
+
+def _horizon(t: np.ndarray, errors: np.ndarray, sizes: np.ndarray) -> float:
+    """From errors of shape (d, n), and sizes of shape (d,). Rounding noise has no digit to lose."""
+    is_lost = errors > np.maximum(_NO_DIGIT * sizes, 1e-13 * sizes.max())[:, None]
+    return float(t[is_lost.any(axis=0)].min(initial=math.inf))

@@ -54,8 +54,8 @@ class Tally(NamedTuple):
     by_path: np.ndarray
     evaluations: float
     seconds: float
-    #: The reference's largest value.
-    size: float
+    #: The reference's largest value in each component.
+    sizes: np.ndarray
     #: The sums over paths of the error and of its square, of shape (d, n), if they are wanted.
     moments: np.ndarray | None
 
@@ -64,7 +64,7 @@ class Tally(NamedTuple):
             np.concatenate([self.by_path, other.by_path]),
             self.evaluations + other.evaluations,
             self.seconds + other.seconds,
-            max(self.size, other.size),
+            np.fmax(self.sizes, other.sizes),
             None if self.moments is None else self.moments + other.moments,
         )
 
@@ -198,7 +198,7 @@ class Experiment:
 
 def round_off(levels: list[Level], tallies: list[Tally]) -> np.ndarray:
     """For each level, the error that rounding alone may cause."""
-    size = max(tally.size for tally in tallies)
+    size = max(tally.sizes.max() for tally in tallies)
     return np.array([EPS * size * (50 + len(level.t) / 10) for level in levels])
 
 
@@ -215,9 +215,8 @@ def _tally(block: Ensemble, exact: np.ndarray, segments: list[slice], moments: b
         if moments:
             valid = difference[~np.isnan(by_path[:, 0])]
             sums = np.array([valid.sum(axis=0), (abs(valid) ** 2).sum(axis=0)])
-    return Tally(
-        by_path, float(block.nfev.sum()), 0.0, float(np.fmax.reduce(abs(exact), None)), sums
-    )
+    sizes = np.fmax.reduce(abs(exact).reshape(-1, *exact.shape[-2:]), axis=(0, 2))
+    return Tally(by_path, float(block.nfev.sum()), 0.0, sizes, sums)
 
 
 def make_experiment(

@@ -2,7 +2,7 @@
 
 from .base import Method, Step, StepResult
 from .euler import Euler, RandomizedEuler, RandomizedImplicitEuler
-from .runge_kutta import RK4, RK23, RK45, ExplicitRungeKutta, Heun, RandomizedRK2
+from .runge_kutta import RK4, RK23, RK45, ExplicitRungeKutta, Heun, RandomizedRK2, RandomizedRK45
 
 __all__ = [
     "RK4",
@@ -15,6 +15,7 @@ __all__ = [
     "RandomizedEuler",
     "RandomizedImplicitEuler",
     "RandomizedRK2",
+    "RandomizedRK45",
     "Step",
     "StepResult",
 ]

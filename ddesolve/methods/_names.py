@@ -5,12 +5,22 @@ from typing import TypeAlias
 from .._base import checks
 from .base import Method
 from .euler import Euler, RandomizedEuler, RandomizedImplicitEuler
-from .runge_kutta import RK4, RK23, RK45, Heun, RandomizedRK2
+from .runge_kutta import RK4, RK23, RK45, Heun, RandomizedRK2, RandomizedRK45
 
 #: What a solve takes as `method`: an instance, a class or the name of a built-in one.
 MethodLike: TypeAlias = Method | type[Method] | str
 
-_BUILT_IN = (RK45, RK23, RK4, Heun, Euler, RandomizedEuler, RandomizedRK2, RandomizedImplicitEuler)
+_BUILT_IN = (
+    RK45,
+    RK23,
+    RK4,
+    Heun,
+    Euler,
+    RandomizedEuler,
+    RandomizedRK2,
+    RandomizedRK45,
+    RandomizedImplicitEuler,
+)
 _BY_NAME: dict[str, type[Method]] = {method.__name__: method for method in _BUILT_IN}
 
 

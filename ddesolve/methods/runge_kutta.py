@@ -135,3 +135,27 @@ class RK45(ExplicitRungeKutta):
         b[:-1],
     ]
     b_embedded = [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]
+
+
+@attrs.frozen
+class RandomizedRK45(Method):
+    """An `RK45` step, corrected by the error of its dense output's slope at a random time.
+
+    The correction is tiny where the problem is smooth, and the order there is 9/2. Where the
+    right-hand side is rough in time, the correction makes up on average for whatever the stages
+    missed, and the order is 1/2. Both orders are measured, not proved. The stages lie on the ends
+    of the step, so for a singularity there, use `RandomizedRK2`.
+    """
+
+    draws = 1
+    order = 4.5
+
+    def advance(self, step: Step) -> StepResult:
+        plain, u = RK45().advance(step), step.u[0]
+        first, *others = plain.interpolant
+        value = slope = plain.interpolant[-1]
+        for coefficient in plain.interpolant[-2::-1]:
+            value = coefficient + u * value
+            slope = value + u * slope
+        correction = step.h * step.f(u, step.y + u * value) - slope
+        return StepResult(plain.y + correction, interpolant=[first + correction, *others])

@@ -319,3 +319,33 @@ def test_the_papers_experiments_run_in_quick_mode(tmp_path):
     rows = (tmp_path / "orders.md").read_text(encoding="utf-8").splitlines()
     assert len(rows) == 22 and len(list(tmp_path.glob("example_5_?.png"))) == 5
     assert "| 5.3 | Euler | 1.21 1.34 |" in rows[15]
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8, None])
+def test_the_global_error_of_an_adaptive_solve_is_estimated(rtol):
+    exact = lambda t: np.cos(np.pi / 2 * t)
+    problem = DDE(lambda t, x, z: -np.pi / 2 * z, exact, 1, (0, 30))
+    estimate = estimate_error(problem, rtol=rtol)
+    true = measure_error(solve_dde(problem, rtol=rtol), exact, between=2)
+    assert_allclose(estimate.by_segment, true.by_segment, rtol=0.05)
+    assert estimate.horizon == np.inf
+
+
+def test_in_chaos_the_estimate_tells_from_when_no_digit_holds():
+    problem, t = examples.mackey_glass(end=4000), np.arange(4000.0)
+    exact = solve_dde(problem, "RK45", 1024, t_eval=t).y[0]
+    for rtol in (1e-4, 1e-6):
+        estimate = estimate_error(problem, rtol=rtol)
+        is_lost = abs(solve_dde(problem, rtol=rtol, t_eval=t).y[0] - exact) > 0.1 * exact.max()
+        assert estimate.horizon == pytest.approx(t[is_lost][0], abs=50)
+        assert f"no digit holds from t = {estimate.horizon:g}" in repr(estimate)
+
+
+def test_the_estimate_of_a_randomized_method_may_start_from_a_tolerance():
+    estimate = estimate_error(OSCILLATING, "RandomizedEuler", rng=0, rtol=0.05)
+    assert 0.01 < estimate.overall < 0.1
+
+
+def test_no_error_is_estimated_for_a_solve_that_fails():
+    with pytest.warns(RuntimeWarning), pytest.raises(ValueError, match=r"solve failed.*blow up"):
+        estimate_error(DDE(lambda t, x, z: x * x, 1, 1, (0, 2)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ddesolve import DDE, Method, Sweep, solve_ensemble
+from ddesolve import DDE, Method, Sweep, solve_dde, solve_ensemble
 
 # The variables a and b are arrays of floats, m of truth values, and k of integers; s is a float.
 REALS = (
@@ -104,3 +104,25 @@ def test_engines_agree_on_generated_programs(batch):
         assert_allclose(fast.y, slow.y, rtol=1e-12, atol=1e-12, err_msg=program(seed))
         compiled += fast.engine == "compiled"
     assert compiled >= 25
+
+
+def along_a_path(seed, of_the_state):
+    """The program as a slope, with arguments that move with the time or with a clock."""
+    names = CONSTANTS | {"__name__": "generated"}
+    exec(program(seed), names)
+
+    def slope(t):
+        x, z = 4 * np.sin(t * np.array([3, 5, 7]) + 1), np.array([3 - 6 * t, t * t, np.exp(t) - 2])
+        return names["fun"](t, x, z)[0]
+
+    fun = lambda t, x, z: [1.0, slope(x[0] if of_the_state else t)]
+    return DDE(fun, [0, 0], 1, (0, 1))
+
+
+@pytest.mark.parametrize("of_the_state", [False, True])
+def test_adaptive_steps_find_the_switches_of_generated_programs(of_the_state):
+    for seed in range(6):
+        problem = along_a_path(seed, of_the_state)
+        sol, fine = solve_dde(problem), solve_dde(problem, "Euler", 2**21, t_eval=[1])
+        size = abs(np.diff(sol.y[1]) / np.diff(sol.t)).max()
+        assert sol.y[1, -1] == pytest.approx(fine.y[1, 0], abs=1e-5 * size), program(seed)

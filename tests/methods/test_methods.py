@@ -22,7 +22,7 @@ from ddesolve.examples import example_5_5, singular_linear
 
 ORDERS = {
     "Euler": 1, "RandomizedEuler": 1, "RandomizedImplicitEuler": 1, "RandomizedRK2": 1.5,
-    "Heun": 2, "RK23": 3, "RK4": 4, "RK45": 5,
+    "Heun": 2, "RK23": 3, "RK4": 4, "RK45": 5, "RandomizedRK45": 4.5,
 }  # fmt: skip
 
 

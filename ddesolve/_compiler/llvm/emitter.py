@@ -86,11 +86,13 @@ class _Function:
         self._entry: list[str] = []
         self._lines: list[str] = []
         self._inputs: list[_Operand] = []
+        self._is_kernel = False
         self._blocks: list[str] = []
         self._results: dict[str, _Routine] = {}
         self._lane = self._lane_count = _Operand("0", INTEGER)
 
     def write(self, name: str, program: Program, args: Sequence[_Operand]) -> _Routine:
+        self._is_kernel = name == "kernel"
         self._inputs = [arg._replace(text=f"%input{i}") for i, arg in enumerate(args)]
         values: list[_Operand] = []
         for op, kind, operands, detail in program.code:
@@ -104,7 +106,7 @@ class _Function:
         # The kernel spills vectors around every call, and they must not straddle cache lines.
         head = (
             f"define {result_type} @kernel({parameters}) nounwind alignstack(64) {{"
-            if name == "kernel"
+            if self._is_kernel
             else f"define internal {result_type} @{name}({parameters}) nounwind {{"
         )
         lines = [head, *self._entry, *self._lines, f"ret {result_type} {packed}", "}"]
@@ -213,6 +215,12 @@ class _Function:
         return self._lane_by_lane(kind, args, search)
 
     _op_search = _op_locate
+
+    def _op_unless_failed(self, kind: str, _: None, holds: _Operand, value: _Operand) -> _Operand:
+        return self._pure("where", kind, [holds, value, self._op_literal(REAL, "nan")])
+
+    def _op_smooth(self, _: str, __: None, value: _Operand, piece: _Operand) -> _Operand:
+        return value
 
     def _op_literal(self, kind: str, number: str | int) -> _Operand:
         if isinstance(number, str):
@@ -345,12 +353,16 @@ class _Function:
         self._op_end_loop()
 
     def _op_invoke(self, _: str, callee: Subroutine, *args: _Operand) -> _Operand:
-        return self._invoke(callee.program, args)
+        # The loop calls its subroutines from many places, and copies would be slow to compile.
+        return self._invoke(callee.program, args, may_inline=not self._is_kernel)
 
-    def _invoke(self, program: Program, args: Sequence[_Operand]) -> _Operand:
+    def _invoke(
+        self, program: Program, args: Sequence[_Operand], may_inline: bool = True
+    ) -> _Operand:
         routine, inlined = self._module.routine(program, args), self._module.inlined
-        inlined[routine.name] = inlined.get(routine.name, 0) + routine.size
-        attribute = " alwaysinline" if inlined[routine.name] <= _INLINING_BUDGET else ""
+        inlined[routine.name] = inlined.get(routine.name, 0) + routine.size * may_inline
+        is_inlined = may_inline and inlined[routine.name] <= _INLINING_BUDGET
+        attribute = " alwaysinline" if is_inlined else ""
         typed = ", ".join(["ptr %memory", *map(self._typed, args)])
         name = self._put(f"call {routine.result_type} @{routine.name}({typed}){attribute}")
         self._results[name] = routine

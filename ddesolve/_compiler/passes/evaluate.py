@@ -13,6 +13,8 @@ _NOT_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
     **{name: np.vectorize(getattr(math, name), [float]) for name in ("erf", "erfc")},
     "half_power": lambda base: np.power(base, 0.5),
     "parameter_power": np.power,
+    "unless_failed": lambda holds, value: np.where(holds, value, np.nan),
+    "smooth": lambda value, _: value,
 }
 
 

@@ -93,7 +93,8 @@ def _searchsorted(knots: Any, t: Any, side: str = "left") -> Any:
     if holds_symbols(knots) or not np.all(np.diff(knots) >= 0):
         raise refusal("it calls numpy.searchsorted without a sorted, constant table")
     knots = np.asarray(knots, dtype=float)
-    table = ops.table(np.append(-np.inf, knots if side == "right" else np.nextafter(knots, np.inf)))
+    shifted = knots if side == "right" else np.nextafter(knots, np.inf)
+    table = ops.table(np.concatenate([[-np.inf], shifted, [np.inf]]))
 
     def search(at: Any) -> Any:
         place = lift(ops.locate(table, 0, len(knots), at)).retyped(WHOLE)

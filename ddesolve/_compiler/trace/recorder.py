@@ -5,6 +5,7 @@ import dis
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from types import FrameType
 from typing import TypeAlias, cast
 
@@ -17,7 +18,19 @@ from . import dispatch  # noqa: F401  (gives the stand-ins their operators)
 from .arrays import as_array, elementwise, is_array
 from .buffers import Buffer, ComplexTable, Field
 from .trees import flatten, map_leaves, unflatten
-from .values import WHOLE, Complex, Real, Value, emit, kind_of, lift, literal, recorder, select
+from .values import (
+    WHOLE,
+    Complex,
+    Real,
+    Value,
+    emit,
+    kind_of,
+    lift,
+    literal,
+    recorder,
+    select,
+    smooth,
+)
 
 _MAX_OUTCOMES = 256
 _MAX_DECISIONS = 64
@@ -90,6 +103,11 @@ def _tape_kind(item: Real) -> str:
 
 def _signature_kind(item: Real) -> str:
     return _tape_kind(item) if type(item) is Value else REAL
+
+
+def _unless_failed(holds: Value, leaves: list[Real]) -> list[Real]:
+    """NaN where the function would raise. Unlike `select`, this is no switch in its values."""
+    return [emit("unless_failed", REAL, lift(holds, BOOL), lift(leaf)) for leaf in leaves]
 
 
 class Subroutine:
@@ -182,7 +200,7 @@ class Recorder:
         if self.has_formatted:
             raise self.tape.refusal("it prints or formats a time or a state")
         for condition in self._requirements:
-            leaves = [select(condition, leaf, np.nan) for leaf in leaves]
+            leaves = _unless_failed(condition, leaves)
         return leaves, structure
 
     def _is_the_functions_own(self, error: Exception) -> bool:
@@ -201,14 +219,12 @@ class Recorder:
         return is_raise and frame.f_builtins is not vars(builtins)  # only a sandbox has its own
 
     def _merge(self, condition: Value, yes: Outcome, no: Outcome) -> Outcome:
-        known = yes or no
-        if known is None:
-            return None
-        failed: tuple[list[Real], Structure] = [np.nan] * len(known[0]), known[1]
-        yes, no = yes or failed, no or failed
+        if yes is None or no is None:
+            known = yes or no
+            return known and (_unless_failed(condition if yes else ~condition, known[0]), known[1])
         if yes[1] != no[1]:
             raise self.tape.refusal("its branches return different shapes")
-        return [select(condition, a, b) for a, b in zip(yes[0], no[0], strict=True)], known[1]
+        return [select(condition, a, b) for a, b in zip(yes[0], no[0], strict=True)], yes[1]
 
     # The operations of `ddesolve._base.ops`.
 
@@ -240,6 +256,9 @@ class Recorder:
 
     def locate(self, knots: Buffer, first: Real, last: Real, t: Real, hint: Real) -> Value:
         return knots.locate(first, last, t, hint)
+
+    def smooth(self, value: object, piece: Real) -> object:
+        return elementwise(partial(smooth, piece=piece), value)
 
     def same(self, a: Vector, b: Vector) -> bool:
         pairs = zip(flatten(a)[0], flatten(b)[0], strict=True)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ..tape import BOOL, C_FUNCTIONS, REAL
-from .values import Complex, Real, Scalar, Value, as_complex, emit, lift, select
+from .values import Complex, Real, Scalar, Value, as_complex, emit, lift, select, smooth
 
 #: Operations that are instructions of the tape.
 _EXACT = "add subtract multiply divide negative absolute sqrt floor ceil trunc rint copysign fmod"
@@ -31,7 +32,11 @@ def _small_integer(exponent: Scalar | complex) -> int | None:
 
 def _power(base: Real, exponent: Real) -> Value:
     if (whole := _small_integer(exponent)) is not None:
-        return emit("whole_power", REAL, lift(base), detail=whole)
+        base = lift(base)
+        op, _, operands, _ = base.tape.code[base.position]
+        if op == "absolute" and whole % 2 == 0:  # an even power has no kink to step on
+            base = Value(base.tape, operands[0], REAL)
+        return emit("whole_power", REAL, base, detail=whole)
     if type(exponent) is not Value and exponent == 0.5:
         return emit("half_power", REAL, lift(base))
     return _real("power", base, exponent)
@@ -110,7 +115,7 @@ REAL_RULES: dict[str, Callable[..., object]] = {
 
 def _complex_divide(a: Complex, b: Complex) -> Complex:
     # Scaling first keeps the squares from overflowing.
-    size = _maximum(abs(b.real), abs(b.imag))
+    size = cast(Value, smooth(_maximum(abs(b.real), abs(b.imag))))
     unit = Complex(b.real / size, -b.imag / size)
     product, norm = a * unit, b.real * unit.real - b.imag * unit.imag
     return Complex(product.real / norm, product.imag / norm)

@@ -240,3 +240,13 @@ def select(condition: Any, yes: Any, no: Any) -> Any:
     if yes.position != no.position:
         yes = emit("where", on_tape, truth(condition), yes, no)
     return yes.retyped(kind)
+
+
+def smooth(value: Value | Complex, piece: Real = 0.0) -> Value | Complex:
+    """`value`, with the promise that the switches in its formula are none in its values.
+
+    For a spline, `piece` is the index of the piece.
+    """
+    if isinstance(value, Complex):
+        return Complex(*[emit("smooth", REAL, v, lift(piece)) for v in (value.real, value.imag)])
+    return emit("smooth", REAL, lift(value), lift(piece))

@@ -1,0 +1,166 @@
+"""Repeats a program on ranges, to see what its values do over an interval of time."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import cache, partial, reduce
+from typing import cast
+
+from ..._base import ops
+from ..._base.ranges import FAST, SWITCH, TIME, Findings, Range, Source, Wanted, total
+from ..tape import BOOL, INTEGER, REAL, Instruction, Program
+from ..trace.values import emit, lift
+from .features import FAST_FUNCTIONS, SWITCHES, table_switch
+from .intervals import range_of
+
+_LINEAR = ("add", "subtract", "negative", "unless_failed")
+_ROUNDING = ("floor", "ceil", "trunc", "rint")
+
+
+class Enclosure:
+    """Writes the instructions that bound `program`, for inputs with the given ranges."""
+
+    def __init__(self, program: Program, sources: Sequence[Source]) -> None:
+        self._code, self._outputs = program.code, program.outputs
+        self._inputs = [(source, i) for source in sources for i in range(source.size)]
+        self._read = cache(lambda source: source.ranges())
+        self._ranges: dict[int, Range] = {}
+        #: For each instruction, what it depends on.
+        self._bits: list[int] = []
+        for op, _, operands, detail in program.code:
+            own = self._inputs[cast(int, detail)][0].depends_on if op == "input" else 0
+            self._bits.append(reduce(operator.or_, [self._bits[i] for i in operands], own))
+
+    @property
+    def depends_on(self) -> list[int]:
+        return [self._bits[position] for position in self._outputs]
+
+    def features(self, wanted: Wanted) -> list[tuple[int, str]]:
+        """The positions and kinds of the wanted terms."""
+        return [
+            (position, kind)
+            for position in self._needed(self._outputs, through_splines=False)
+            for kind, bits in self._kinds(position)
+            if wanted(kind, bits)
+        ]
+
+    def inspect(self, wanted: Wanted) -> Findings:
+        features = self.features(wanted)
+        self._compute(position for position, _ in features)
+        found = [self._findings(position, kind) for position, kind in features]
+        return reduce(Findings.joined, found) if found else Findings()
+
+    def enclose(self) -> list[Range]:
+        hidden = self.hidden()
+        self._compute(self._outputs)
+        pairs = zip(self._outputs, hidden, strict=True)
+        return [self._ranges[position]._replace(hidden=bound) for position, bound in pairs]
+
+    def hidden(self) -> list[float | None]:
+        """For each value, a bound on the change that switches and fast terms cause."""
+        bounds: dict[int, float | None] = {}
+        for position in self._needed(self._outputs, through_splines=False):
+            bounds[position] = self._hidden(position, bounds)
+        return [bounds[position] for position in self._outputs]
+
+    def _needed(self, results: Iterable[int], through_splines: bool = True) -> list[int]:
+        """As `Program.needed`. Conditions under which a function raises do not count."""
+        found, waiting = set[int](), list(results)
+        while waiting:
+            position = waiting.pop()
+            op, _, operands, _ = self._code[position]
+            if position not in found and not (through_splines and position in self._ranges):
+                found.add(position)
+                is_opaque = op == "smooth" and not through_splines
+                waiting += () if is_opaque else operands[1:] if op == "unless_failed" else operands
+        return sorted(found)
+
+    def _kinds(self, position: int) -> list[tuple[str, int]]:
+        """Whether an instruction is a switch or a fast function, and of what."""
+        instruction, bits = self._code[position], self._bits[position]
+        name, operands = self._name(instruction), instruction.operands
+        argument = self._bits[operands[-1]] if name in ("divide", "copysign") else bits
+        is_switch = (name in SWITCHES or name == "locate") and argument
+        is_fast = name in FAST_FUNCTIONS and argument & TIME
+        return [(kind, argument) for kind, on in ((SWITCH, is_switch), (FAST, is_fast)) if on]
+
+    def _name(self, instruction: Instruction) -> str:
+        op, kind, operands, detail = instruction
+        if op == "convert" and kind == INTEGER and self._code[operands[0]].kind == REAL:
+            return "to_index"
+        if op == "whole_power" and cast(int, detail) < 0:
+            return "negative_power"
+        return op.replace("bitwise", "logical") if kind == BOOL else op
+
+    def _compute(self, results: Iterable[int]) -> None:
+        for position in self._needed(results):
+            self._ranges[position] = self._range(position)
+
+    def _range(self, position: int) -> Range:
+        instruction = op, _, operands, detail = self._code[position]
+        if op == "input":
+            source, i = self._inputs[cast(int, detail)]
+            return self._read(source)[i]
+        if op == "unless_failed":
+            return self._ranges[operands[1]]
+        args, f = [self._ranges[i] for i in operands], partial(self._value, instruction)
+        if all(arg.start is arg.end for arg in args):
+            return Range.point(f(*[arg.start for arg in args]))
+        name = self._name(instruction) if op.startswith("bitwise") else op
+        return range_of(name, f, detail, *args)
+
+    def _value(self, instruction: Instruction, *args: float) -> float:
+        """Apply an instruction to real numbers, and give its result as a real number."""
+        op, kind, operands, detail = instruction
+        kinds = [self._code[i].kind for i in operands]
+        values = [lift(x, operand_kind) for x, operand_kind in zip(args, kinds, strict=True)]
+        return cast(float, lift(emit(op, kind, *values, detail=detail)))
+
+    def _findings(self, position: int, kind: str) -> Findings:
+        instruction = self._code[position]
+        name, result = self._name(instruction), self._ranges[position]
+        args = [self._ranges[i] for i in instruction.operands]
+        if kind == FAST:
+            return Findings(is_fast=FAST_FUNCTIONS[name](*args))
+        if name != "locate":
+            return SWITCHES[name](result, *args)
+
+        def knot(index: float) -> float:
+            return cast(float, emit("take", REAL, lift(index, INTEGER), detail=instruction.detail))
+
+        return table_switch(result, args[2], knot)
+
+    def _hidden(self, position: int, bounds: dict[int, float | None]) -> float | None:
+        op, _, operands, detail = self._code[position]
+        if op == "input":
+            source, i = self._inputs[cast(int, detail)]
+            return self._read(source)[i].hidden if source.may_hide else None
+        hidden, kinds = [bounds.get(i) for i in operands], self._kinds(position)
+        if op in _LINEAR:
+            return total(*hidden[op == "unless_failed" :])
+        if op == "smooth" or (not kinds and all(bound is None for bound in hidden)):
+            return None
+        self._compute([position])
+        result, args = self._ranges[position], [self._ranges[i] for i in operands]
+        if op == "multiply":
+            return total(_product(hidden[0], args[1].largest), _product(hidden[1], args[0].largest))
+        if op == "divide" and not kinds and hidden[1] is None:
+            return _product(hidden[0], 1 / args[1].smallest)
+        if op == "where":  # a branch that is not taken hides nothing
+            yes, no = (0.0 if bound is None else bound for bound in hidden[1:])
+            taken = ops.where(args[0].low > 0, yes, no)
+            return ops.where(args[0].low < args[0].high, result.width, taken)
+        found = [self._findings(position, kind) for kind, _ in kinds]
+        flags = [f.may_switch | f.is_fast for f in found] + [
+            b != 0 for b in hidden if b is not None
+        ]
+        bound = result.width
+        if op in _ROUNDING:  # however far its argument moves, it stays within 1 of it
+            bound = ops.smaller(bound, cast(float, total(1.0, hidden[0])))
+        return ops.where(reduce(operator.or_, flags), bound, 0.0)
+
+
+def _product(hidden: float | None, factor: float) -> float | None:
+    """Nothing times infinity is nothing."""
+    if hidden is None:
+        return None
+    return ops.where((hidden == 0) | (factor == 0), 0.0, hidden * factor)

@@ -1,0 +1,200 @@
+"""Finds what a step would miss: switches, narrow pulses and singularities.
+
+Terms that depend on the time alone are looked at before a step, which then ends on the first
+switch and is short enough for every function in it. Terms that depend on the state are looked at
+afterwards, on the step's dense output. Its stages may have been on both sides of the switch, so
+the next attempt stops just short of it, until a step is so short that it can cross without harm.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import ops
+from .._base.ranges import FAST, STATE, SWITCH, Findings
+from .._base.state import State
+from .._base.times import resolution
+from .survey import Survey
+from .trial import Trial
+
+#: A step that crosses a switch of the state may cost this share of the tolerance.
+_HARMLESS = 0.01
+#: By this share of the distance, a step first stops short of a switch of the state.
+_FIRST_SHORTFALL = 1e-3
+#: The bounds cannot tell whether two terms that stay equal ever cross. After so many intervals in
+#: one search, longer and longer ones are judged by their ends alone.
+_PATIENCE_IN_TIME, _PATIENCE_IN_STATE = 1000, 100
+#: Where rounding makes a term flat, guesses fall short for ever. After so many, the search bisects.
+_GUESSES = 40
+#: After so many steps that were cut short, it is tried whether the cause matters at all.
+_FIRST_WAIT, _LONGEST_WAIT = 4, 256
+
+
+def _time_switches(kind: str, depends_on: int) -> bool:
+    return kind == SWITCH and not depends_on & STATE
+
+
+def _fast_in_time(kind: str, depends_on: int) -> bool:
+    return kind == FAST and not depends_on & STATE
+
+
+def _state_switches(kind: str, depends_on: int) -> bool:
+    return kind == SWITCH and bool(depends_on & STATE)
+
+
+def _fast_with_state(kind: str, depends_on: int) -> bool:
+    return kind == FAST and bool(depends_on & STATE)
+
+
+class Scanner(State):
+    trial: Trial
+    time_scale: float = 0.0
+    #: Whether the step ends on a switch, or has crossed one.
+    is_at_switch: bool = False
+    switches: int = 0
+    #: The share by which the next attempt stops short of a switch of the state.
+    shortfall: float = _FIRST_SHORTFALL
+    #: Whether terms of the time are passed over, as long as they prove negligible.
+    is_ignoring: bool = False
+    cuts: int = 0
+    wait: int = _FIRST_WAIT
+
+    def begin(self, time_scale: float) -> None:
+        self.time_scale, self.switches = time_scale, 0
+        self.is_ignoring, self.cuts, self.wait = False, 0, _FIRST_WAIT
+        self.shortfall, self.is_at_switch = _FIRST_SHORTFALL, False
+
+    def has_work(self) -> bool:
+        """Whether the equation has anything that a step could miss."""
+        return self._has(lambda *_: True)
+
+    def before_step(self, start: float, planned: float, t1: float) -> float:
+        """The end of the next step, which is at most `planned`."""
+        self.is_at_switch = False
+        if not self._has(lambda _, depends_on: not depends_on & STATE):
+            return planned
+        return ops.branch(self.is_ignoring, lambda: planned, lambda: self._cut(start, planned, t1))
+
+    def after_step(self) -> float:
+        """Where to end the step instead, or infinity if the step that was tried may stand."""
+        trial, switch, is_fast = self.trial, math.inf, False
+        if self._has(_state_switches):
+            ends, finest = (trial.start, trial.end), trial.slack / 8
+            switch = _first_switch(self._of_state, *ends, finest, _PATIENCE_IN_STATE)
+        if self._has(_fast_with_state):
+            is_fast = self._whole_step().inspect(_fast_with_state).is_fast
+        is_doubtful = self.is_ignoring | is_fast | (switch < math.inf)
+        return ops.branch(is_doubtful, lambda: self._judge(switch), lambda: math.inf)
+
+    def accept(self) -> None:
+        # Switches may be many and yet negligible, like those of an input that was rounded.
+        self.switches = ops.where(self.is_at_switch, self.switches + 1, self.switches)
+        is_due, self.shortfall = self.cuts >= self.wait, _FIRST_SHORTFALL
+        self.is_ignoring, self.cuts = self.is_ignoring | is_due, ops.where(is_due, 0, self.cuts)
+
+    def _has(self, wanted: Callable[[str, int], bool]) -> bool:
+        return Survey(self.trial, 0.0, 0.0, is_taken=False).has(wanted)
+
+    def _whole_step(self) -> Survey:
+        return Survey(self.trial, self.trial.start, self.trial.end, is_taken=True)
+
+    def _cut(self, start: float, planned: float, t1: float) -> float:
+        trial, end = self.trial, planned
+        slack = trial.slack_near(ops.larger(abs(start), abs(planned)))
+        near = trial.slack_near(start)
+        first = start + ops.where(trial.starts_at_jump, near / 2, 0.0)
+        if self._has(_time_switches):
+            # A switch within the rounding of the planned end belongs to that end.
+            last = ops.smaller(planned + slack, t1 - slack / 2)
+            switch = _first_switch(self._of_time, first, last, near / 8, _PATIENCE_IN_TIME)
+            is_earlier = switch < planned - trial.slack_near(planned) / 4
+            end = ops.where(is_earlier, ops.larger(switch, start + near), planned)
+            self.is_at_switch = switch < math.inf
+        if self._has(_fast_in_time):
+            resolved = self._resolved(first, end, near)
+            end, self.is_at_switch = resolved, self.is_at_switch & (resolved == end)
+        self.cuts = ops.where(end < planned, self.cuts + 1, self.cuts)
+        return end
+
+    def _resolved(self, first: float, end: float, slack: float) -> float:
+        """`end`, brought forward until the step resolves all functions of the time."""
+
+        def is_too_long(end: float) -> bool:
+            last = ops.larger(first, end - slack / 2)
+            is_fast = Survey(self.trial, first, last, is_taken=False).inspect(_fast_in_time).is_fast
+            return is_fast & (end - first > 2 * slack)
+
+        return ops.iterate(is_too_long, lambda end: (0.5 * (first + end),), (end,))[0]
+
+    @ops.subroutine
+    def _of_time(self, start: float, end: float) -> tuple:
+        return tuple(Survey(self.trial, start, end, is_taken=False).inspect(_time_switches))
+
+    @ops.subroutine
+    def _of_state(self, start: float, end: float) -> tuple:
+        return tuple(Survey(self.trial, start, end, is_taken=True).inspect(_state_switches))
+
+    def _judge(self, switch: float) -> float:
+        """Weigh what may be hidden in the step against the tolerance."""
+        trial, h = self.trial, self.trial.end - self.trial.start
+        hidden = self._whole_step().hidden()
+        rate = trial.tolerance.norm(hidden)  # tolerances for each unit of time
+        # What is lost beside the slope itself is negligible too, even where the state is zero.
+        change = trial.past.rows[trial.past.count + 1, 0] - trial.past.rows[trial.past.count, 0]
+        excess = np.maximum(hidden - trial.tolerance.rtol * abs(change) / h, 0.0)
+        is_negligible = trial.tolerance.norm(excess) * ops.larger(h, self.time_scale) <= 1
+        harmless = ops.larger(2 * trial.slack, _HARMLESS / rate)
+        was_ignoring, self.is_ignoring = self.is_ignoring, self.is_ignoring & is_negligible
+        self.wait = ops.where(was_ignoring, ops.smaller(2 * self.wait, _LONGEST_WAIT), self.wait)
+        self.wait = ops.where(self.is_ignoring, _FIRST_WAIT, self.wait)
+        may_cross = (
+            (switch < math.inf) & (h <= 1.5 * harmless) & ops.negate(was_ignoring | is_negligible)
+        )
+        self.is_at_switch = self.is_at_switch | may_cross
+        distance = switch - trial.start
+        short_of_it = distance - ops.larger(self.shortfall * distance, 0.4 * harmless)
+        length = ops.where(distance < 0.8 * harmless, harmless, short_of_it)
+        length = ops.where(was_ignoring | (switch == math.inf), h / 2, length)
+        self.shortfall = ops.smaller(8 * self.shortfall, 0.5)
+        may_stand = is_negligible | may_cross | (h <= 3 * trial.slack)
+        return ops.where(may_stand, math.inf, trial.start + length)
+
+
+def _first_switch(
+    inspect: Callable[[float, float], tuple], start: float, end: float, finest: float, patience: int
+) -> float:
+    """The time of the first switch between `start` and `end`, or infinity.
+
+    The search moves a point up to which all is clear. It aims just short of where the findings
+    expect the switch, which takes a few intervals, and halves an interval if they cannot tell.
+    """
+
+    def look(
+        clear: float, width: float, trusted: float, misses: int, count: int, _: float
+    ) -> tuple:
+        least = ops.larger(finest, resolution(abs(clear)) / 8)
+        probe = ops.smaller(clear + ops.larger(least, width), end)  # also if width is NaN
+        found, width = Findings(*inspect(clear, probe)), probe - clear
+        is_finest = width < 2 * least
+        is_clear = ops.negate(
+            found.has_switched | (found.may_switch & (width > trusted) & ops.negate(is_finest))
+        )
+        may_aim = found.has_switched & (found.share <= 1) & (misses < 3) & (count < _GUESSES)
+        aim = ops.where(may_aim, found.share, 0.5)
+        shorter = ops.smaller(aim * width - least / 2, width - least)
+        is_blind = found.may_switch | (count >= _GUESSES)
+        ahead = ops.where(is_blind, 2 * width, (found.share - 1) * width - least / 2)
+        return (
+            ops.where(is_clear, probe, clear),
+            ops.where(is_clear, ahead, shorter),
+            ops.where(count > patience, ops.smaller(2 * trusted + least, (end - start) / 16), 0.0),
+            ops.where(is_clear, 0, misses + 1),
+            count + 1,
+            ops.where(found.has_switched & is_finest, probe, math.inf),
+        )
+
+    def is_unfinished(clear: float, *state: float) -> bool:
+        return (clear < end) & (state[-1] == math.inf)
+
+    return ops.iterate(is_unfinished, look, (start, end - start, 0.0, 0, 0, math.inf))[-1]

@@ -1,0 +1,149 @@
+"""The equation's recorded functions over an interval of time, with the ranges of their inputs."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial, reduce
+from typing import cast
+
+import numpy as np
+
+from .._base import ops
+from .._base.ranges import STATE, TIME, Enclosable, Enclosure, Findings, Range, Source, Wanted
+from .trial import Trial
+
+
+class Survey:
+    """Looks at the interval from `start` to `end`, within the step that is being tried.
+
+    It computes only the ranges that a question needs. So a question about terms that depend on the
+    time alone can be asked before the step has been taken.
+    """
+
+    def __init__(self, trial: Trial, start: float, end: float, *, is_taken: bool) -> None:
+        self._trial, self._terms, self._model = trial, trial.terms, trial.terms.model
+        self._ends, self._is_taken = (start, end), is_taken
+        self._size = math.prod(self._model.layout.packed_shape)
+        self._t = Source(1, TIME, cache(self._time))
+        self._x = self._state(self._t, lambda _: self._stored(start, end))
+        self._delays = self._over(self._model.delays, self._t, self._x)
+        self._times = [self._delayed_time(i) for i in range(len(self._model.is_variable))]
+        z = [self._state(time, self._delayed) for time in self._times]
+        count = self._terms.swept.shape[1]
+        swept = Source(count, 0, lambda: [*map(Range.point, self._terms.swept[self._terms.path])])
+        self._fun = cast(Enclosure, self._over(self._model.fun, self._t, self._x, *z, swept))
+
+    def has(self, wanted: Wanted) -> bool:
+        """Whether there is any wanted term. This is known while the loop is recorded."""
+        histories = [self._history(time) for time in self._times]
+        return any(part.features(wanted) for part in (*self._present(), *histories) if part)
+
+    def inspect(self, wanted: Wanted) -> Findings:
+        found = [part.inspect(wanted) for part in self._present() if part.features(wanted)]
+        for time in self._times:
+            history = self._history(time)
+            if history is not None and history.features(wanted):
+                is_read = time.ranges()[0].low < self._terms.t0
+                look = partial(lambda part: tuple(part.inspect(wanted)), history)
+                found.append(Findings(*ops.branch(is_read, look, lambda: tuple(Findings()))))
+        return reduce(Findings.joined, found)
+
+    def hidden(self) -> np.ndarray:
+        """How much switches and fast terms may change the right-hand side, as a packed state."""
+        bounds = [0.0 if bound is None else bound for bound in self._fun.hidden()]
+        return ops.stack(bounds).reshape(self._model.layout.packed_shape)[()]
+
+    def _time(self) -> list[Range]:
+        """Within a step that was taken, the time keeps clear of the ends as the stages did."""
+        if not self._is_taken:
+            return [Range.line(*self._ends)]
+        first, last = self._trial.time(0.0), self._trial.time(1.0)
+        return [Range.line(*[ops.clamp(t, first, last) for t in self._ends])]
+
+    def _present(self) -> Iterator[Enclosure]:
+        """The functions that are called wherever the delayed times lie."""
+        drivers = [self._over(self._model.driver, time) for time in (self._t, *self._times)]
+        return (part for part in (self._fun, self._delays, *drivers) if part is not None)
+
+    def _over(self, function: object, *sources: Source) -> Enclosure | None:
+        return None if function is None else cast(Enclosable, function).over(*sources)
+
+    def _delayed_time(self, i: int) -> Source:
+        delays, is_variable = self._delays, self._model.is_variable
+        number = sum(is_variable[:i])
+
+        def ranges() -> list[Range]:
+            (t,) = self._t.ranges()
+            if delays is not None and is_variable[i]:
+                delay = delays.enclose()[number]
+            else:
+                delay = Range.point(self._terms.constant_delay(i))
+            ends = [t.start - delay.start, t.end - delay.end]
+            if self._is_taken:
+                ends = [*map(partial(self._trial.one_sided, i), delay[:2], t[:2], self._ends)]
+            # Within a step and between its switches, a delayed time hardly turns around.
+            return [Range.line(*ends)._replace(hidden=delay.hidden)]
+
+        bits = delays.depends_on[number] if delays is not None and is_variable[i] else 0
+        return Source(1, TIME | bits, cache(ranges), may_hide=is_variable[i])
+
+    def _history(self, time: Source) -> Enclosure | None:
+        def until_the_start() -> list[Range]:
+            (s,) = time.ranges()
+            return [Range.line(*[ops.smaller(end, self._terms.t0) for end in s[:2]])]
+
+        return self._over(self._model.history, Source(1, time.depends_on, until_the_start))
+
+    def _state(self, time: Source, undriven: Callable[[Source], Sequence[Range]]) -> Source:
+        """The state at a time, with the driver added back."""
+
+        def ranges() -> Sequence[Range]:
+            states, (s,) = undriven(time), time.ranges()
+            if (driver := self._over(self._model.driver, time)) is not None:
+                states = [*map(Range.plus, states, driver.enclose())]
+            elif self._model.has_noise:  # steps land on its knots, and it is linear between them
+                ends = [np.ravel(self._terms.increment(t)) for t in s[:2]]
+                states = [*map(Range.plus, states, map(Range.line, *ends))]
+            if s.hidden is None:
+                return states
+            jump = ops.where(s.hidden == 0, 0.0, math.inf)
+            return [
+                x._replace(hidden=jump if x.hidden is None else x.hidden + jump) for x in states
+            ]
+
+        has_history = time is not self._t and self._model.history is not None
+        may_hide = time.may_hide or has_history or self._model.driver is not None
+        return Source(self._size, STATE, cache(ranges), may_hide)
+
+    def _stored(self, *times: float) -> list[Range]:
+        ends = [ops.larger(end, self._terms.t0) for end in times]
+        return [*map(Range, *map(np.ravel, self._trial.past.extremes(*ends)))]
+
+    def _delayed(self, time: Source) -> list[Range]:
+        (s,), t0 = time.ranges(), self._terms.t0
+        stored = self._stored(s.start, s.end)
+        early = ops.branch(s.low < t0, partial(self._history_ranges, time), lambda: _filled(stored))
+        return [_joined(s, t0, Range(*a), b) for a, b in zip(early, stored, strict=True)]
+
+    def _history_ranges(self, time: Source) -> tuple[tuple[float, ...], ...]:
+        history = self._history(time)
+        if history is None:
+            return _filled([*map(Range.point, np.ravel(self._terms.history(self._terms.t0)))])
+        return _filled(history.enclose())
+
+
+def _filled(ranges: Sequence[Range]) -> tuple[tuple[float, ...], ...]:
+    """The ranges as plain numbers, which can leave a branch."""
+    return tuple(tuple(0.0 if part is None else part for part in item) for item in ranges)
+
+
+def _joined(s: Range, t0: float, early: Range, late: Range) -> Range:
+    """The range at the times `s`, from that of the history and that of the steps."""
+    both = s.high >= t0
+    start, end = (
+        ops.where(s.start < t0, early.start, late.start),
+        ops.where(s.end < t0, early.end, late.end),
+    )
+    low = ops.where(both, ops.smaller(early.low, late.low), early.low)
+    high = ops.where(both, ops.larger(early.high, late.high), early.high)
+    bend = ops.where(both & (s.low < t0), high - low, early.bend)
+    return Range(start, end, low, high, bend, early.hidden)

@@ -1,0 +1,113 @@
+"""Says why an adaptive solve gave up, and which call will work instead."""
+
+import math
+
+import numpy as np
+
+from .._base.times import EPS
+from .._loops.free import FreeLoop
+from .._prepare.job import Job
+from .._prepare.schedule import shortest
+from .audit import Alarm
+from .diagnosis import Witness
+
+BLOW_UP = "the solution seems to blow up"
+UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
+RANDOMIZE = 'solve_dde(problem, "RandomizedEuler", rtol=1e-2), or a smaller rtol'
+
+
+def for_incurable(loop: FreeLoop, witness: Witness, step: float) -> str | None:
+    """The cause of short steps, if it is one that taking more of them will not cure."""
+    past = loop.past
+    recent = abs(past.rows[max(past.count - 2000, past.first) : past.count + 1, 0])
+    is_huge = recent[-1].max() > 1e6 * recent[: len(recent) // 10 + 1].max() > 0
+    if is_huge and step < 1e-9 * _time_scale(loop):
+        return BLOW_UP
+    if (jump := _jump_at_a_delayed_time(loop, step)) is not None:
+        return (
+            f"a delayed time is caught at a jump near t = {jump:.4g}, and pushed back from both "
+            "sides of it, so the solution ceases to exist here; make the jump continuous, or end "
+            "the span earlier"
+        )
+    if witness.is_at_switch(step):
+        return (
+            "the solution is sliding along a switch of the state, which pushes it back from both "
+            f"sides; fixed steps follow it closely, as in {_fixed(loop, 'Euler', 100_000)}, "
+            "or replace the switch by a steep tanh"
+        )
+    if witness.stiffness() * step > 1:
+        call = _fixed(loop, "RandomizedImplicitEuler", 1000)
+        return f"the problem is stiff; use RandomizedImplicitEuler, as in {call}, or set max_steps"
+    return None
+
+
+def for_short_steps(job: Job, loop: FreeLoop, has_switches: bool) -> str:
+    """The cause of steps that are too short to go on with, if it is none of the above."""
+    if _is_late(loop, loop.trial.start):
+        return _shift(job, loop.trial.start)
+    cause = "has too many switches to visit" if has_switches else "seems singular"
+    return (
+        f"the right-hand side is too rough, or {cause}; average over it with RandomizedEuler, as "
+        f"in {RANDOMIZE}, or set max_steps to go on"
+    )
+
+
+def for_losses(job: Job, loop: FreeLoop) -> str:
+    """The cause of losses that have added up to more than the tolerance allows."""
+    losses = loop.losses
+    found = f"about {min(losses.total, 1):.0e} of the solution is lost in the rounding of times"
+    if _is_late(loop, losses.time):
+        return f"{found}, since {_shift(job, losses.time)}"
+    cause = f"the right-hand side is singular, or has a pulse too narrow to resolve, and {found}"
+    if losses.total > 1e-2:
+        return f"{cause}; if it is integrable at all, round off its peak, since no step gets closer"
+    rtol = 10.0 ** math.ceil(math.log10(losses.total) + 0.5)
+    return (
+        f"{cause}; to accept that, call solve_dde(problem, rtol={rtol:g}), or use RandomizedEuler "
+        "with N, which gets no closer to it"
+    )
+
+
+def for_alarm(alarm: Alarm, max_step: float) -> str:
+    """The cause if an audit has found something that would take too many steps to resolve."""
+    return (
+        f"the steps have missed a change in the right-hand side, about {alarm.width:.1g} wide, "
+        f"and switches are only found in compiled functions; give their times as breakpoints, "
+        f"call solve_dde(problem, max_step={max_step:.1g}) and wait, or average over them with "
+        f"{RANDOMIZE}"
+    )
+
+
+def _time_scale(loop: FreeLoop) -> float:
+    return float(loop.time_scales[loop.terms.path])
+
+
+def _is_late(loop: FreeLoop, t: float) -> bool:
+    return EPS * abs(t) > 1e-10 * _time_scale(loop)
+
+
+def _shift(job: Job, t: float) -> str:
+    span = job.equation.t1 - job.equation.t0
+    return (
+        f"times are rounded to {abs(np.spacing(t)):.1g} here, which is too coarse; count the time "
+        f"from the start, with t_span=(0, {span:g})"
+    )
+
+
+def _fixed(loop: FreeLoop, method: str, N: int) -> str:
+    has_delay = shortest(loop.terms.constant_delays[loop.terms.path]) is not None
+    steps = f"N={N}" if has_delay else f"h={_time_scale(loop) / N:.0e}"
+    return f'solve_dde(problem, "{method}", {steps})'
+
+
+def _jump_at_a_delayed_time(loop: FreeLoop, step: float) -> float | None:
+    """A jump of the state, in the history or later, at which a variable delay is stuck."""
+    terms, past, t = loop.terms, loop.past, loop.trial.start
+    reach = max(1e3 * step, 1e-6 * _time_scale(loop))
+    for i, delay in enumerate(terms.delays(t, past.rows[past.count, 0])):
+        if terms.model.is_variable[i] and delay > 4 * reach:
+            states = [past.search(i, t - delay + k * reach) for k in (-3, -1, 1, 3)]
+            before, across, after = abs(np.diff(states, axis=0)).reshape(3, -1).max(axis=1)
+            if across > 1e3 * max(before, after):
+                return float(t - delay)
+    return None

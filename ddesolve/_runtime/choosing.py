@@ -1,0 +1,157 @@
+"""Chooses the N of a randomized method for a tolerance, from trial ensembles with rising N.
+
+The spread of the trial paths shows the random error. The change of their mean from one N to the
+next shows the bias. The trial paths have draws of their own, so the choice does not favour the
+paths that the user gets.
+"""
+
+import math
+import time
+from typing import NamedTuple, cast
+
+import attrs
+import numpy as np
+
+from .._base import random
+from .._prepare.grid import Grid
+from .._prepare.job import Job
+from .._prepare.options import Fixed, Target, steps_for
+from ..paths import Wiener, _Process
+from .sizing import block_size
+from .solving import solve_block, unwatched
+
+#: A trial takes about this many steps, in as many paths as that allows. Coarse trials need many
+#: paths, or none of their draws might meet a narrow pulse.
+_STEPS_IN_A_TRIAL = {"compiled": 2**19, "python": 2**13}
+_LEAST_PATHS = {"compiled": 16, "python": 8}
+_MOST_PATHS = {True: 1024, False: 64}  # by whether they run side by side
+#: N aims at this share of the tolerance, and is accepted once the estimate is within it.
+_AIM = 0.7
+_LEAST_GROWTH, _MOST_GROWTH, _LEAST_ORDER = 2.0, 8.0, 0.5
+#: In seconds: trials go on for this long before their trend is trusted, and work is refused if the
+#: trend says that it would take longer than that.
+_PATIENCE, _TOO_LONG = 0.5, 3600.0
+#: Where in the span the trials are compared: unevenly, so also between the nodes.
+_SHARES = np.append(np.sort(np.arange(1, 257) * (math.sqrt(5) - 1) / 2 % 1), 1.0)
+
+
+class _Trial(NamedTuple):
+    N: int
+    #: The paths at the trial times, of shape (paths, d, times).
+    y: np.ndarray
+    seconds: float
+
+
+def with_chosen_steps(job: Job) -> Job:
+    """The job with the N that reaches its target, or a `ValueError` if that would take hours."""
+    changes: list[tuple[int, float]] = []
+    target, coarse = cast(Target, job.target), _trial(job, cast(int, cast(Fixed, job.steps).N))
+    growth, deadline = _MOST_GROWTH / 2, time.perf_counter() + _PATIENCE
+    while True:
+        fine = _trial(job, _next_N(coarse.N, growth))
+        if _has_random_driver(job):  # both must see the same driver
+            coarse = _trial(job, coarse.N, fine.N)
+        change = _difference(coarse, fine)
+        changes.append((coarse.N, _rms(change).max()))
+        order = _order(changes, job.method.order)
+        error = _error(job, fine, change, (fine.N / coarse.N) ** order)
+        excess = _excess(error, fine, target)
+        needed = (excess / _AIM) ** (1 / order) if excess < math.inf else _MOST_GROWTH
+        growth, coarse = _growth(needed), fine
+        if len(changes) < 2:
+            continue
+        is_late = time.perf_counter() + growth * fine.seconds > deadline
+        if excess <= 1 or (is_late and excess == math.inf):  # then the solve will say why it fails
+            steps = steps_for(target, fine.N, job.equation)
+            return job.with_steps(attrs.evolve(steps, target=None, error=error))
+        if is_late:
+            _check_affordable(job, fine, needed, error)
+
+
+def _order(changes: list[tuple[int, float]], highest: float) -> float:
+    """The order that the last two changes show, within what a randomized method can have."""
+    (coarse, before), (fine, after) = changes[-2:] if len(changes) > 1 else changes * 2
+    if not 0 < after < before < math.inf:
+        return _LEAST_ORDER
+    return min(max(math.log(before / after) / math.log(fine / coarse), _LEAST_ORDER), highest)
+
+
+def _growth(needed: float) -> float:
+    """Equal factors toward the aim, so that the last one does not overshoot it."""
+    if needed <= _LEAST_GROWTH:
+        return _LEAST_GROWTH
+    return needed ** (1 / math.ceil(math.log(needed) / math.log(_MOST_GROWTH)))
+
+
+def _next_N(N: int, growth: float) -> int:
+    """It shares no factor with the last, so a wave that hid between those nodes cannot again."""
+    larger = math.ceil(N * growth)
+    while math.gcd(N, larger) > 1:
+        larger += 1
+    return larger
+
+
+def _has_random_driver(job: Job) -> bool:
+    return isinstance(job.equation.driver, _Process)
+
+
+def _trial(job: Job, N: int, driver_N: int | None = None) -> _Trial:
+    """An ensemble with `N` steps, whose random driver is drawn on `driver_N` steps."""
+    target, equation = cast(Target, job.target), job.equation
+    if driver_N is not None:
+        grid = job.with_steps(steps_for(target, driver_N, equation)).schedule.grid
+        process = cast(Wiener, equation.driver)
+        process = attrs.evolve(process, dt=process.dt or cast(Grid, grid).mean_step)
+        equation = attrs.evolve(equation, driver=process)
+    times = np.minimum(equation.t0 + (equation.t1 - equation.t0) * _SHARES, equation.t1)
+    key = random.restarted(job.key, math.inf)
+    job = attrs.evolve(job, equation=equation, times=times, keeps_steps=False, key=key)
+    job = job.with_steps(steps_for(target, N, equation))
+    count = _STEPS_IN_A_TRIAL[job.engine] // cast(Grid, job.schedule.grid).steps
+    count = max(min(count, _MOST_PATHS[job.can_use_lanes]), _LEAST_PATHS[job.engine])
+    paths, size, start = range(count), block_size(job, count), time.perf_counter()
+    y = [solve_block(job, paths[i : i + size], unwatched).y for i in paths[::size]]
+    return _Trial(N, np.concatenate(y), time.perf_counter() - start)
+
+
+def _difference(coarse: _Trial, fine: _Trial) -> np.ndarray:
+    count = min(len(coarse.y), len(fine.y))
+    with np.errstate(all="ignore"):
+        return coarse.y[:count] - fine.y[:count]
+
+
+@np.errstate(all="ignore")
+def _rms(deviations: np.ndarray) -> np.ndarray:
+    """For each component, the root mean square over the paths of the largest deviation."""
+    rms = np.sqrt((abs(deviations).max(axis=2) ** 2).mean(axis=0))
+    return np.where(np.isnan(rms), math.inf, rms)
+
+
+@np.errstate(all="ignore")
+def _error(job: Job, fine: _Trial, change: np.ndarray, gain: float) -> np.ndarray:
+    """Each component's error at the finer N, which is `gain` times smaller than at the coarser."""
+    bias = change.mean(axis=0) / (gain - 1)
+    if _has_random_driver(job):  # each path has its own solution, so only differences tell
+        spread = (change - change.mean(axis=0)) / math.hypot(gain, 1)
+    else:
+        spread = fine.y - fine.y.mean(axis=0)
+    return _rms(bias + spread * math.sqrt(len(spread) / (len(spread) - 1)))
+
+
+@np.errstate(all="ignore")
+def _excess(error: np.ndarray, trial: _Trial, target: Target) -> float:
+    """The error in units of the tolerance, in the component where that is largest."""
+    tolerance = target.atol + target.rtol * np.median(abs(trial.y).max(axis=2), axis=0)
+    excess = np.where(error == 0, 0.0, error / tolerance)
+    return math.inf if np.isnan(excess).any() else float(excess.max())
+
+
+def _check_affordable(job: Job, trial: _Trial, growth: float, error: np.ndarray) -> None:
+    """The last trial and the solve itself take about as long as two trials of the fewest paths."""
+    seconds = 2 * growth * trial.seconds * _LEAST_PATHS[job.engine] / len(trial.y)
+    if seconds > _TOO_LONG:
+        raise ValueError(
+            f"rtol={cast(Target, job.target).rtol:g} would take about N = {trial.N * growth:.0e} "
+            f"steps in each delay, and {seconds / 3600:.2g} hours, since the error at N = "
+            f"{trial.N} is still {error.max():.0e}; loosen the tolerance, or give N"
+        )
