@@ -36,8 +36,13 @@ plt.show()
 # RK4 never sees the switch on, and nothing in its result warns of that. Each random path is noisy,
 # but right on average, and the band shows how noisy.
 #
-# It helps at a singularity
-# -------------------------
+# The default call finds these switches and steps on each, which is far more accurate. With a
+# billion pulses in each delay it refuses, while the cost of a randomized method stays the same.
+print(solve_dde(problem).y[0, -1])
+
+# %%
+# It helps at a singularity, if the steps are fixed
+# -------------------------------------------------
 # In :math:`x' = k(t)\, x(t - 1)`, the weight :math:`k` grows without bound at the end of each
 # delay. RK4 evaluates it next to the singularity, and its error is huge. A graded mesh, which
 # crowds the steps there, gives the two-stage randomized method its full order.
@@ -54,6 +59,11 @@ plot_comparison(
     against="evaluations",
 )
 plt.show()
+
+# %%
+# Adaptive steps can resolve this singularity, and the default call is cheaper than any of these.
+sol = solve_dde(problem)
+print(f"error {abs(sol.y - problem.exact(sol.t)).max():.0e} in {sol.nfev} evaluations")
 
 # %%
 # It does not help once the steps resolve a smooth problem
