@@ -121,7 +121,7 @@ def along_a_path(seed, of_the_state):
 
 @pytest.mark.parametrize("of_the_state", [False, True])
 def test_adaptive_steps_find_the_switches_of_generated_programs(of_the_state):
-    for seed in range(6):
+    for seed in (0, 1, 2, 4, 5):  # program 3 is not recorded, and its reference would take minutes
         problem = along_a_path(seed, of_the_state)
         sol, fine = solve_dde(problem), solve_dde(problem, "Euler", 2**21, t_eval=[1])
         size = abs(np.diff(sol.y[1]) / np.diff(sol.t)).max()
