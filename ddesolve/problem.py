@@ -225,7 +225,8 @@ class DDE(_FromFunctions):
     y0 : number or sequence, optional
         The state at the start, where it differs from the history's last value.
     breakpoints : sequence of float, optional
-        Times where `fun` or the history jumps. Those out of reach are ignored.
+        Times where `fun` or the history jumps. Those out of reach are ignored. Adaptive methods
+        find the jumps of a compiled function without this hint.
     vectorized : bool, optional
         Whether `fun` accepts many paths at once, along a last axis of `t`, `x` and `z`. It then
         always gets that axis, and must not sum or average over it. This speeds up ensembles that
