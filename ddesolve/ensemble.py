@@ -59,6 +59,9 @@ class Ensemble:
         The paths' numbers, from which their draws follow.
     nfev, njev, nlu : ndarray, shape (paths,)
         The evaluations of the right-hand side, the Jacobians and the LU factorizations.
+    t_events, y_events : list of lists of ndarray, or None
+        ``t_events[k][i]`` holds the times of event i on path k, and ``y_events[k][i]`` the states
+        there, of shape (roots, d). Both are None without events.
     names, N, error, engine, method, key
         As for `Solution`.
     """
@@ -131,12 +134,10 @@ class Ensemble:
 
     @cached_property
     def t_events(self) -> list[list[np.ndarray]] | None:
-        """``t_events[k][i]`` holds the roots of event i on path k. It is None without events."""
         return self._roots and self._roots.split(self._roots.times)
 
     @cached_property
     def y_events(self) -> list[list[np.ndarray]] | None:
-        """The states at `t_events`, each of shape (roots, d)."""
         return self._roots and self._roots.split(self._roots.states)
 
     @property
