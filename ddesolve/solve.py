@@ -44,10 +44,10 @@ def solve_dde(
     problem : DDEProblem
         A `DDE`, a `StochasticDDE`, a `RoughDDE`, or an instance of your own subclass.
     method : Method, its class or its name, optional
-        By default `RK45`, which hands over to `Radau` if the problem proves stiff, `Radau` for a
-        mass matrix, and `RandomizedEuler` for a `StochasticDDE`. A method that you name is never
-        replaced. An adaptive solve finds the switches, narrow pulses and singularities of a
-        function that compiles, and audits its result if the function does not.
+        The default is `RK45`, which hands over to `Radau` if the problem proves stiff. With a mass
+        matrix it is `Radau`, and for a `StochasticDDE` it is `RandomizedEuler`. A method that you
+        name is never replaced. An adaptive solve finds the switches, narrow pulses and
+        singularities of a function that compiles, and audits its result if the function does not.
     N : int, optional
         The number of steps in each delay, or in the shortest if there are several. Without `N`,
         `h` and `mesh`, a method that estimates its error chooses its own steps.

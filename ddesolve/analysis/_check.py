@@ -67,6 +67,7 @@ def check_method(
     rough_order : float, optional
         The order claimed on rough problems; by default 1/2 if the method draws, and else none.
     rng : optional
+        Fixes the draws of a randomized method.
 
     Returns
     -------

@@ -52,7 +52,7 @@ class Radau(Method):
     order = 5
     error_order = 3
     is_implicit = takes_mass = True
-    #: The last step's cubic, its length, and how fast its iteration converged.
+    # It remembers the last step's cubic, its length, and how fast its iteration converged.
     remembered_states, remembered_numbers = 3, 2
 
     def advance(self, step: Step) -> StepResult:
