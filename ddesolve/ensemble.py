@@ -61,7 +61,7 @@ class Ensemble:
         The evaluations of the right-hand side, the Jacobians and the LU factorizations.
     t_events, y_events : list of lists of ndarray, or None
         ``t_events[k][i]`` holds the times of event i on path k, and ``y_events[k][i]`` the states
-        there, of shape (roots, d). Both are None without events.
+        at those times, one in each row. Both are None without events.
     names, N, error, engine, method, key
         As for `Solution`.
     """
