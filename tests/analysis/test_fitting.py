@@ -180,12 +180,14 @@ def test_a_trial_point_that_fails_does_not_end_the_fit():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_many_starts_find_the_best_of_several_minima(workers):
+def test_many_starts_find_the_best_of_several_minima(workers, capsys):
     model = lambda tau: DDE(lambda t, x, z: z, lambda t: np.exp(t / 9) * np.cos(t), tau, (0, 1))
     t = np.linspace(0, 1, 9)
     data, options = solve_dde(model(3), t_eval=t).y, {"bounds": {"tau": (1.5, 17)}, "rng": 0}
     assert fit(model, t, data, {"tau": 10}, **options).parameters["tau"] > 8
-    result = fit(model, t, data, {"tau": 10}, starts=9, workers=workers, **options)
+    assert capsys.readouterr().err == ""
+    result = fit(model, t, data, {"tau": 10}, starts=9, workers=workers, progress=True, **options)
+    assert "9 starts: 100%" in capsys.readouterr().err
     assert result.parameters["tau"] == pytest.approx(3)
     assert len(result.minima) > 2 and sum(minimum.starts for minimum in result.minima) == 9
     assert "minima" in repr(result)
