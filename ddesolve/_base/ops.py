@@ -40,6 +40,7 @@ class Recorder(Protocol):
     def stack(self, items: object) -> Vector: ...
     def to_complex(self, real: Vector, imag: Vector) -> Vector: ...
     def to_integer(self, position: float) -> int: ...
+    def binade(self, size: float) -> float: ...
     def normal_quantile(self, p: Vector) -> Vector: ...
     def differentiate(
         self, function: Callable[..., Vector], point: tuple, directions: Sequence[tuple]
@@ -157,6 +158,19 @@ def to_index(position: float, last: float) -> int:
     if is_recorded(position):
         return _recorder().to_integer(position)
     return position.astype(np.intp) if isinstance(position, np.ndarray) else int(position)
+
+
+def binade(size: float) -> float:
+    """The largest power of two up to a positive `size`. Scaling by it rounds nothing."""
+    return _recorder().binade(size) if is_recorded(size) else np.ldexp(0.5, np.frexp(size)[1])
+
+
+def add_at(array: np.ndarray, index: int, value: float) -> None:
+    """``array[index] += value``, also for the repeated indices that `each_index` may give."""
+    if recording():
+        array[index] = array[index] + value
+    else:
+        np.add.at(array, index, value)
 
 
 def normal_quantile(p: Vector) -> Vector:

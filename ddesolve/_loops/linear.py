@@ -3,6 +3,10 @@
 For a shift s, the matrix is ``s M - J - exp(-s tau) B``, with the mass matrix M, the Jacobian J,
 and the derivative B by the state at the short delay tau. It is kept as a band, in LAPACK's layout.
 A dense matrix is a wide band.
+
+Each row is divided by the size of its terms, with every component at its tolerance (Skeel, 1979).
+Otherwise the pivots would depend on the units, and mix the rounding errors of large components
+into small ones.
 """
 
 import math
@@ -13,15 +17,20 @@ from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
 from .jacobian import Jacobian
+from .tolerance import Tolerance
 
 #: The items of `Factors.numbers`, each of which LAPACK takes by its address.
 SIZE, BELOW, ABOVE, STRIDE, ONE, STATUS, UNTRANSPOSED = range(7)
+#: Tolerances range from 1e-300 to about 1e150. This factor centres that range on 1, so that no
+#: scaled entry overflows.
+_CENTRE = 1e75
 
 
 class Factors(State):
     """The factorization for one shift, which is real or complex."""
 
     jacobian: Jacobian
+    tolerance: Tolerance
     #: The shape of a number in the band: () for a real one, and (2,) for a complex one.
     parts: tuple[int, ...]
     #: For each entry of the matrix: its place among the Jacobian's products, its column, its
@@ -34,6 +43,8 @@ class Factors(State):
     band: np.ndarray
     band_size: int
     pivots: np.ndarray
+    #: Flat, with the factor of each row.
+    row_scales: np.ndarray
     numbers: np.ndarray
     #: The right-hand side in that order, and a row for each of its parts in the state's order.
     ordered: np.ndarray
@@ -59,7 +70,7 @@ class Factors(State):
 
         def move_in(i: int) -> None:
             for k in range(len(parts)):
-                ordered[self.places[i], k] = self.vectors[k, i]
+                ordered[self.places[i], k] = self.vectors[k, i] * self.row_scales[i]
 
         def move_out(i: int) -> None:
             for k in range(len(parts)):
@@ -80,15 +91,13 @@ class Factors(State):
         """The Jacobian times `x`."""
         products, size = self.jacobian.products.reshape(-1), self.vectors.shape[1]
 
-        def add(i: int) -> tuple[int]:
+        def add(i: int) -> None:
             source, column = self.entries[i, 0], self.entries[i, 1]
-            row = self.entries[i, 3]
-            self.ordered[row] = self.ordered[row] + products[source] * self.vectors[0, column]
-            return (i + 1,)
+            ops.add_at(self.ordered, self.entries[i, 3], products[source] * self.vectors[0, column])
 
         self.vectors[0] = np.ravel(x / self.jacobian.scales[0])
         self.ordered.reshape(-1, size)[0] = 0.0
-        ops.iterate(lambda i: i < self.entry_count, add, (0,))
+        ops.each_index(0, self.entry_count, add)
         return self.ordered.reshape(-1, size)[0].reshape(np.shape(x)).copy()[()]
 
     def _factorize(self, shift: float, imaginary_shift: float, h: float) -> None:
@@ -104,22 +113,44 @@ class Factors(State):
             self.band[i] = 0.0
 
         def fill(i: int) -> None:
-            source = self.entries[i, 0]
-            scale = scales[self.entries[i, 1]]
-            place = self.entries[i, 2]
-            present, delayed = products[source] / scale, products[source + second_half] / scale
-            band[place, 0] = shift * self.masses[i] - present - weights[0] * delayed
+            source, column, place, row = (self.entries[i, k] for k in range(4))
+            present, delayed = products[source], products[source + second_half]
+            if not ops.recording():  # only differences have a scale
+                present, delayed = present / scales[column], delayed / scales[column]
+            band[place, 0] = entry = shift * self.masses[i] - present - weights[0] * delayed
+            size = abs(entry)
             if self.parts:
-                band[place, 1] = imaginary_shift * self.masses[i] - weights[-1] * delayed
+                band[place, 1] = entry = imaginary_shift * self.masses[i] - weights[-1] * delayed
+                size = size + abs(entry)
+            ops.add_at(self.row_scales, row, size * self.ordered[column])
 
+        n = self.vectors.shape[1]
+        self.ordered.reshape(-1, n)[0] = np.ravel(_CENTRE * self.tolerance.weights())
+        self.row_scales.reshape(-1, n)[0] = 0.0
         ops.each_index(0, self.band_size, clear)
         ops.each_index(0, self.entry_count, fill)
+        self._scale_rows(band)
         # A singular matrix needs no check, since it makes the solution infinite.
         self._call(
             self.factorizer, SIZE, SIZE, BELOW, ABOVE, self.band, STRIDE, self.pivots, STATUS
         )
         self.shift, self.imaginary_shift, path = shift, imaginary_shift, jacobian.terms.path
         self.counts[path] = self.counts[path] + 1.0
+
+    def _scale_rows(self, band: np.ndarray) -> None:
+        """`row_scales` holds the size of each row's terms, and gets the factor for that row."""
+        scales = self.row_scales
+
+        def invert(i: int) -> None:
+            scales[i] = 1 / ops.binade(ops.clamp(scales[i], 1e-300, 1e300))
+
+        def scale(i: int) -> None:
+            place, factor = self.entries[i, 2], scales[self.entries[i, 3]]
+            for k in range(band.shape[1]):
+                band[place, k] = band[place, k] * factor
+
+        ops.each_index(0, self.vectors.shape[1], invert)
+        ops.each_index(0, self.entry_count, scale)
 
     def _call(self, routine: int, *args: int | np.ndarray) -> None:
         ops.call_c(routine, [(self.numbers, a) if isinstance(a, int) else (a, 0) for a in args])

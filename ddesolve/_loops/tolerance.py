@@ -6,6 +6,8 @@ Two kinds of component have no size to go by: one that is just leaving zero, and
 rounding noise. Each gets an absolute tolerance for as long as it needs one.
 """
 
+import math
+
 import numpy as np
 
 from .._base import ops
@@ -52,6 +54,7 @@ class Tolerance(State):
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
         rows[_PEAK], rows[_NOISE] = size, 0.0
+        rows[_ALLOWED] = self.atol[0] + self.rtol * size
         rows[_IS_NEW] = is_new = 1.0 * (((size == 0) & self.is_automatic) | self.is_fixed)
         self.has_new, self.time_scale, self.peak = is_new.max() > 0, time_scale, size.max()
 
@@ -98,6 +101,12 @@ class Tolerance(State):
 
         ops.when(self.has_new & ops.negate(self.is_fixed), settle)
         rows[_PEAK], self.peak = np.maximum(rows[_PEAK], rows[_SIZE]), self.trial_peak
+
+    def weights(self) -> Vector:
+        """The latest tolerances as a packed state, with the sizes so far where they are NaN."""
+        allowed, so_far = self.components[_ALLOWED], self.atol[0] + self.components[_PEAK]
+        weights = np.where(allowed < math.inf, allowed, so_far)
+        return ops.stack([weights, weights]) if self.layout.is_complex else weights
 
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""

@@ -71,19 +71,21 @@ def change_method(loop: FreeLoop, run: Run) -> None:
     job, trial = run.job, loop.trial
     loop.terms.model = job.model
     loop.terms.data = {} if job.recording is None else job.recording.data
-    trial.linear, trial.memory = make_linear(job, run.past, run.linear_counts), make_memory(job)
+    trial.linear = make_linear(job, run.past, trial.tolerance, run.linear_counts)
+    trial.memory = make_memory(job)
     loop.controller.exponent, loop.controller.least_growth = _exponent(job), _least_growth(job)
     loop.stiffness_meter = _make_stiffness_meter(job, trial)
 
 
 def _make_trial(run: Run, steps: Adaptive) -> Trial:
     job, is_fixed = run.job, run.schedule.grid is not None
+    tolerance = _make_tolerance(job, steps, is_fixed)
     return Trial(
         terms=run.terms,
         past=run.past,
         tracker=_make_tracker(run),
-        tolerance=_make_tolerance(job, steps, is_fixed),
-        linear=make_linear(job, run.past, run.linear_counts),
+        tolerance=tolerance,
+        linear=make_linear(job, run.past, tolerance, run.linear_counts),
         memory=make_memory(job),
         is_fixed=is_fixed,
         distrust=30.0 if job.recording is None else 1.0,

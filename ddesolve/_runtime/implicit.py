@@ -10,6 +10,7 @@ from .._loops.jacobian import Jacobian
 from .._loops.linear import Factors, Linear
 from .._loops.memory import Memory
 from .._loops.past import Past
+from .._loops.tolerance import Tolerance
 from .._loops.trial import Trial
 from .._prepare.job import Job
 
@@ -26,7 +27,7 @@ def make_memory(job: Job) -> Memory | None:
     )
 
 
-def make_linear(job: Job, past: Past, counts: np.ndarray) -> Linear | None:
+def make_linear(job: Job, past: Past, tolerance: Tolerance, counts: np.ndarray) -> Linear | None:
     """`counts` has a row for the Jacobians of each path, and one for the factorizations."""
     if not job.method.is_implicit:
         return None
@@ -53,6 +54,7 @@ def make_linear(job: Job, past: Past, counts: np.ndarray) -> Linear | None:
         size = math.prod(parts)
         return Factors(
             jacobian=jacobian,
+            tolerance=tolerance,
             parts=parts,
             entries=entries,
             masses=np.ascontiguousarray(structure.masses, float),
@@ -61,6 +63,7 @@ def make_linear(job: Job, past: Past, counts: np.ndarray) -> Linear | None:
             band=np.empty(size * n * stride),
             band_size=size * n * stride,
             pivots=np.empty(n, np.int64),
+            row_scales=np.empty(n),
             numbers=numbers,
             ordered=np.empty(size * n),
             vectors=np.empty((size, n)),

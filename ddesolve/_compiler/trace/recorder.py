@@ -137,6 +137,10 @@ class Recorder(BranchExplorer):
     def to_integer(self, position: Value) -> Value:
         return lift(position, INTEGER)
 
+    def binade(self, size: Value) -> Value:
+        exponent = emit("bitcast", INTEGER, size) & lift(0x7FF << 52, INTEGER)
+        return emit("bitcast", REAL, exponent)
+
     def normal_quantile(self, p: Value) -> Value:
         return emit("normal_quantile", REAL, p)
 
