@@ -15,7 +15,7 @@ from .._base.ops import NotCompilable
 from .._base.ranges import Source
 from . import parameters as _parameters
 from .parameters import Form, Parameters
-from .passes.derivative import changes, differentiate
+from .passes.derivative import changes, differentiate, rounding_errors
 from .passes.enclose import Enclosure
 from .passes.evaluate import evaluate
 from .passes.hoist import Hoisted, hoist
@@ -45,12 +45,19 @@ class Recorded:
 
     def change(self, args: tuple, direction: tuple) -> object:
         """The derivative along `direction`, which is like `args`, with None for those that stay."""
+        return self._propagate(changes, args, direction)
+
+    def rounding_error(self, args: tuple, errors: tuple) -> object:
+        """A bound on the value's rounding error, given those of `args` as for `change`."""
+        return self._propagate(rounding_errors, args, errors)
+
+    def _propagate(self, rule: Callable[..., list], args: tuple, direction: tuple) -> object:
         moves: list[Real | None] = []
         for arg, move in zip(args, direction, strict=True):
             moves += [None] * len(flatten(arg)[0]) if move is None else flatten(move)[0]
         inputs = [(i, x.detail) for i, x in enumerate(self.program.code) if x.op == "input"]
         seeds = {position: moves[cast(int, index)] for position, index in inputs}
-        found = changes(self.program, replayed_values(self.program, args), seeds)
+        found = rule(self.program, replayed_values(self.program, args), seeds)
         return unflatten(found, self.program.structure)
 
     def over(self, *sources: Source) -> Enclosure:

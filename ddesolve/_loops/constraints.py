@@ -7,6 +7,7 @@ import numpy as np
 from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
+from .roundoff import Roundoff
 from .stages import Stages
 from .trial import Trial
 
@@ -16,6 +17,7 @@ _SETTLED = 1e-3  # of the tolerance
 
 class Constraints(State):
     trial: Trial
+    roundoff: Roundoff
     #: One packed state, with 1 for each algebraic equation.
     equations: np.ndarray
     #: One row, with 1 for each component that has a derivative in the equations.
@@ -39,6 +41,7 @@ class Constraints(State):
             z = trial.delayed(t, x, start, True)
             trial.linearize(t, x, z)
             (change,) = stages.solve_linear(1 / h, 0.0, self.equations[0] * trial.slope(t, x, z))
+            self.roundoff.set_floor(self.equations[0] * self.roundoff.of_slope(t, x, start))
             trial.tolerance.set_step(y, x + change, h, 0.0 * y)
             return x + change, trial.tolerance.norm(change), count + 1
 

@@ -48,7 +48,7 @@ class Controller(State):
         def pass_node() -> None:
             passed = end >= self.nodes[self.node + 1] - slack
             self.node = ops.where(passed, self.node + 1, self.node)
-            self.splits = ops.where(passed, 0, self.splits + 1)
+            self.splits, self.was_rejected = ops.where(passed, 0, self.splits + 1), False
 
         def adapt() -> None:
             factor = ops.smaller(self._factor(error), ops.where(self.was_rejected, 1.0, math.inf))

@@ -20,7 +20,7 @@ from .jumps import Jumps
 from .losses import Losses
 from .model import Terms
 from .past import Past
-from .rounding_noise import NoiseMeter
+from .roundoff import Roundoff
 from .sampling import Sampler
 from .scanner import Scanner
 from .stiffness import StiffnessMeter
@@ -53,7 +53,7 @@ class FreeLoop(State):
     finder: Finder | None
     crossings: Crossings
     jumps: Jumps
-    noise_meter: NoiseMeter
+    roundoff: Roundoff
     #: None unless another method takes over a stiff problem.
     stiffness_meter: StiffnessMeter | None
     losses: Losses
@@ -137,6 +137,7 @@ class FreeLoop(State):
         delays = terms.delays(terms.t0, y)
         self.tracker.begin(delays)
         self.trial.tolerance.begin(y, time_scale)
+        self.roundoff.begin()
         self.losses.begin()
         if (scanner := self._scanner()) is not None:
             scanner.begin(time_scale)
@@ -163,6 +164,7 @@ class FreeLoop(State):
         end, start = self._planned_end(), self.past.knots[self.past.count]
         trial.take(end, 1.0 if self.echoes is None else self.echoes.distrust(start, end))
         self.attempts, self.budget = self.attempts + 1, self.budget - 1
+        self.roundoff.after_attempt(self.controller.was_rejected)
         is_finite, self.limit = trial.error < math.inf, math.inf
         self.crossings.find(is_finite & self.controller.can_split())
         self.controller.h = ops.smaller(self.controller.h, self.crossings.longest_later_step())
@@ -217,8 +219,11 @@ class FreeLoop(State):
 
     def _reject(self) -> None:
         trial, controller = self.trial, self.controller
-        self.noise_meter.measure_if_suspect()
         trial.reject()
+        # A fixed step gets a second chance only if the tolerance lacked its floor in the first.
+        is_final = controller.is_fixed & (
+            controller.was_rejected | ops.negate(self.roundoff.matters)
+        )
         controller.reject(trial.end - trial.start, trial.error)
         self.rejections = self.rejections + 1
         # A stage may have hit a singularity exactly, which a step of another length avoids.
@@ -227,7 +232,7 @@ class FreeLoop(State):
         # An end within the rounding of the last one would be moved onto the same stop again.
         shorter = ops.smaller(controller.h, trial.end - trial.start - 2 * trial.slack)
         controller.h = ops.where(self.retries > 0, other_length, shorter)
-        self.status = ops.where(controller.is_fixed | (self.retries > _RETRIES), REJECTED, RUNNING)
+        self.status = ops.where(is_final | (self.retries > _RETRIES), REJECTED, RUNNING)
 
     def _conclude(self) -> None:
         h = self.trial.end - self.trial.start

@@ -66,6 +66,16 @@ class Factors(State):
             ops.negate(distance <= 1e-6 * abs(shift)),
             lambda: self._factorize(shift, imaginary_shift, h),
         )
+        return self._substitute(*parts)
+
+    def again(self, x: Vector) -> Vector:
+        """The solution with the latest real factorization, or NaN if there is none."""
+        return ops.branch(
+            self.shift == self.shift, lambda: self._substitute(x)[0], lambda: math.nan * x
+        )
+
+    @ops.subroutine
+    def _substitute(self, *parts: Vector) -> tuple:
         ordered, size = self.ordered.reshape(-1, len(parts)), self.vectors.shape[1]
 
         def move_in(i: int) -> None:

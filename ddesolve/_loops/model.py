@@ -11,6 +11,7 @@ from .._base.layout import Layout
 from .._base.ops import T, Vector
 from .._base.ranges import Source, points
 from .._base.state import PerPath, State
+from .._base.times import EPS
 from .._dense.pieces import blend, even_position
 from .._dense.trajectory import add_driver
 from .brownian import Brownian
@@ -26,6 +27,7 @@ class Differentiable(Protocol):
     """A recorded function."""
 
     def change(self, args: tuple, direction: tuple) -> Vector: ...
+    def rounding_error(self, args: tuple, errors: tuple) -> Vector: ...
 
 
 class Model(NamedTuple):
@@ -180,6 +182,14 @@ class Terms(State):
             return self.slope(t, x + dx, tuple(map(np.add, z, dz))) - slope
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
+
+    def slope_rounding(self, t: float, x: Vector, z: tuple) -> Vector:
+        """A bound on the rounding error of the recorded right-hand side."""
+        x, z = self.with_driver(t, x, z)
+        errors = 0.0, EPS * abs(x), tuple([EPS * abs(item) for item in z]), None
+        return cast(Differentiable, self.model.fun).rounding_error(
+            (t, x, z, self.swept[self.path]), errors
+        )
 
     def delay_changes(self, t: float, x: Vector, dx: Vector) -> tuple[float, ...]:
         """How each delay changes with the state."""

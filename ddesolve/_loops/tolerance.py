@@ -14,7 +14,6 @@ from .._base import ops
 from .._base.layout import Layout
 from .._base.ops import Vector
 from .._base.state import State
-from .._base.times import EPS
 
 #: The most that the tolerance yields to the rounding of times, relative to the solution's size.
 _MOST_FOR_ROUNDING = 1e-7
@@ -23,11 +22,13 @@ _MOST_FOR_ROUNDING = 1e-7
 _NEGLIGIBLE, _SMALL, _SHORT_STEP = 1e-33, 1e-3, 1e-6
 #: A slope is not taken for rounding noise above this share of the solution, in each time scale.
 _LOUDEST_NOISE = 1e-10
+#: Below this share of the tolerance, a floor changes no step by more than 1%.
+_UNNOTICED = 0.05
 #: Beyond this many steps in a time scale, the tolerance may shrink in proportion to the step.
 _MANY_STEPS = 1e4
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
-_ALLOWED, _ERROR, _SIZE, _PEAK, _IS_NEW, _NOISE = range(6)
+_ALLOWED, _ERROR, _SIZE, _PEAK, _IS_NEW, _FLOOR, _HIGHEST_FLOOR = range(7)
 
 
 class Tolerance(State):
@@ -41,19 +42,21 @@ class Tolerance(State):
     #: Fixed steps have no error to control. All their components count as leaving zero.
     is_fixed: bool
     #: For each component: the tolerance, the error and the size in the latest step; its largest
-    #: size so far; whether it is still leaving zero; and the rounding noise in its slope.
+    #: size so far; whether it is still leaving zero; and its floor, now and at its highest.
     components: np.ndarray
+    #: Whether the floor is for a unit of time, and not for a step.
+    floor_is_rate: bool = True
     has_new: bool = False
     time_scale: float = 0.0
     #: The largest component so far, with the step that is being tried.
     peak: float = 0.0
     trial_peak: float = 0.0
 
-    ROWS = 6
+    ROWS = 7
 
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
-        rows[_PEAK], rows[_NOISE] = size, 0.0
+        rows[_PEAK], rows[_HIGHEST_FLOOR] = size, 0.0
         rows[_ALLOWED] = self.atol[0] + self.rtol * size
         rows[_IS_NEW] = is_new = 1.0 * (((size == 0) & self.is_automatic) | self.is_fixed)
         self.has_new, self.time_scale, self.peak = is_new.max() > 0, time_scale, size.max()
@@ -75,7 +78,7 @@ class Tolerance(State):
         for_new = ops.where(is_short, _SMALL, _NEGLIGIBLE) * self.rtol * self.trial_peak
         blur = np.minimum(self.layout.magnitude(blur), _MOST_FOR_ROUNDING * self.trial_peak)
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
-        atol = self.atol[0] + rows[_IS_NEW] * for_new + rows[_NOISE] * h
+        atol = self.atol[0] + rows[_IS_NEW] * for_new + self._floor(h)
         rows[_ALLOWED] = atol + rtol * size + blur + ops.nan_unless_finite(size)
 
     def norm(self, error: Vector) -> float:
@@ -110,8 +113,7 @@ class Tolerance(State):
 
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""
-        rows = self.components
-        return rows[_PEAK] + (self.atol[0] + rows[_NOISE] * self.time_scale) / self.rtol
+        return self.components[_PEAK] + (self.atol[0] + self._floor(self.time_scale)) / self.rtol
 
     def differences(self, x: Vector) -> Vector:
         """A change of each component that suits a finite difference at the packed state `x`."""
@@ -120,22 +122,41 @@ class Tolerance(State):
         return _DIFFERENCE * size + 0.0 * x
 
     def in_hindsight(self, start: Vector, end: Vector, h: float) -> Vector:
-        """Each component's tolerance for an earlier step, above any rounding noise in its slope."""
-        noise = self.components[_NOISE] + 100 * EPS * self.peak / self.time_scale
+        """Each component's tolerance for an earlier step."""
         size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
-        return self.atol[0] + noise * h + self.rtol * size
+        return self.atol[0] + self.components[_HIGHEST_FLOOR] + self.rtol * size
 
-    def may_be_noise(self, h: float) -> bool:
-        """Whether a step of this length was rejected for an error as small as rounding noise."""
-        error = self.components[_ERROR]
-        is_suspect = (error > self.components[_ALLOWED]) & (error < self._loudest_noise() * h)
-        return self.is_automatic & (h <= 1e-3 * self.time_scale) & is_suspect.any()
+    def clear_floor(self, *, is_rate: bool) -> None:
+        self.components[_FLOOR], self.floor_is_rate = 0.0, is_rate
 
-    def note_noise(self, noise: Vector, h: float) -> None:
-        """Allow for this noise in the slope, in the components whose steps it keeps short."""
+    def set_floor(self, error: Vector, h: float) -> bool:
+        """Allow for this rounding error from now on, if it matters in a step of `h`."""
+        rows, floor = self.components, self.layout.magnitude(error)
+        floor = np.where(floor < math.inf, floor, 0.0)
+        # Samples of the noise vary by chance, so their floor sinks slowly.
+        rows[_FLOOR] = floor if ops.recording() else np.maximum(floor, 0.5 * rows[_FLOOR])
+        matters = ops.negate((self._floor(h) <= _UNNOTICED * rows[_ALLOWED]).all())
+        # A floor that is not kept up to date could outlast the terms that have caused it.
+        rows[_FLOOR] = ops.where(matters, 1.0, 0.0) * rows[_FLOOR]
+        rows[_HIGHEST_FLOOR] = np.maximum(rows[_HIGHEST_FLOOR], self._floor(h))
+        return matters
+
+    def _floor(self, h: float) -> Vector:
+        return self.components[_FLOOR] * ops.where(self.floor_is_rate, h, 1.0)
+
+    def may_be_noise(self, loudest: Vector) -> bool:
+        """Whether the latest step was kept short by an error that is not above `loudest`."""
         rows = self.components
-        matters = (noise * h > 8 * rows[_ALLOWED]) & (noise < self._loudest_noise())
-        rows[_NOISE] = np.where(matters, noise, rows[_NOISE])
+        is_limiting = (rows[_ERROR] > _UNNOTICED * rows[_ALLOWED]) | (rows[_FLOOR] > 0)
+        return bool((is_limiting & (rows[_ERROR] < loudest)).any()) and self.is_automatic
 
-    def _loudest_noise(self) -> float:
-        return _LOUDEST_NOISE * ops.larger(self.peak, 1.0) / self.time_scale
+    def loudest_noise(self) -> Vector:
+        """The most that samples of a slope may scatter, and still count as rounding noise.
+
+        More would be a switch along which the solution slides. A component that has always been as
+        small as its errors has no size to go by, and takes that of the largest.
+        """
+        rows = self.components
+        has_size = rows[_PEAK] * self.rtol > rows[_HIGHEST_FLOOR] + rows[_ERROR]
+        size = np.where(has_size, rows[_PEAK], max(self.peak, 1.0))
+        return _LOUDEST_NOISE * size / self.time_scale

@@ -11,7 +11,7 @@ from .._loops.echoes import Echoes
 from .._loops.free import FreeLoop
 from .._loops.jumps import Jumps
 from .._loops.losses import Losses
-from .._loops.rounding_noise import NoiseMeter
+from .._loops.roundoff import Roundoff
 from .._loops.scanner import Scanner
 from .._loops.stiffness import StiffnessMeter
 from .._loops.tolerance import Tolerance
@@ -34,6 +34,7 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
     steps = job.steps if isinstance(job.steps, Adaptive) else _FOR_FIXED_STEPS
     trial, finder = _make_trial(run, steps), None if job.has_python_events else run.finder
     impulses = make_impulses(job, run.past, np.asarray(run.paths))
+    roundoff = Roundoff(trial=trial, patterns=_patterns(layout.packed_shape))
     return FreeLoop(
         terms=run.terms,
         past=run.past,
@@ -49,12 +50,13 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
             allowed_dip=2.0 if is_fixed else math.sqrt(steps.rtol),
         ),
         jumps=Jumps(
-            trial=trial, impulses=impulses, constraints=make_constraints(job, trial), finder=finder
+            trial=trial,
+            impulses=impulses,
+            constraints=make_constraints(job, roundoff),
+            finder=finder,
         ),
         stiffness_meter=_make_stiffness_meter(job, trial),
-        noise_meter=NoiseMeter(
-            trial=trial, slopes=np.empty((NoiseMeter.ROWS, *layout.packed_shape))
-        ),
+        roundoff=roundoff,
         losses=Losses(tolerance=trial.tolerance, pending=np.empty((1, *layout.shape))),
         sampler=run.sampler,
         t1=job.equation.t1,
@@ -75,6 +77,7 @@ def change_method(loop: FreeLoop, run: Run) -> None:
     trial.memory = make_memory(job)
     loop.controller.exponent, loop.controller.least_growth = _exponent(job), _least_growth(job)
     loop.stiffness_meter = _make_stiffness_meter(job, trial)
+    loop.roundoff.begin()
 
 
 def _make_trial(run: Run, steps: Adaptive) -> Trial:
@@ -165,3 +168,10 @@ def _make_stiffness_meter(job: Job, trial: Trial) -> StiffnessMeter | None:
 def _first_directions(shape: tuple[int, ...]) -> np.ndarray:
     """Signs that nearly alternate, like the stiffest mode of a diffusion."""
     return np.array([np.cos(2.0 * np.arange(math.prod(shape))).reshape(shape)] * 2)
+
+
+@lru_cache(maxsize=8)
+def _patterns(shape: tuple[int, ...]) -> np.ndarray:
+    """Two arrays with sizes from 1 to 2. The first is positive, and the second has mixed signs."""
+    shares = np.sqrt([[2], [3]]) * np.arange(1, math.prod(shape) + 1) ** 2 % 1
+    return ((1 + shares) * [[1], [-1]] ** np.floor(1e3 * shares)).reshape(2, *shape)

@@ -10,8 +10,8 @@ from .._loops.jacobian import Jacobian
 from .._loops.linear import Factors, Linear
 from .._loops.memory import Memory
 from .._loops.past import Past
+from .._loops.roundoff import Roundoff
 from .._loops.tolerance import Tolerance
-from .._loops.trial import Trial
 from .._prepare.job import Job
 
 
@@ -75,12 +75,13 @@ def make_linear(job: Job, past: Past, tolerance: Tolerance, counts: np.ndarray) 
     return Linear(jacobian=jacobian, real=factors("d", ()), complex=factors("z", (2,)))
 
 
-def make_constraints(job: Job, trial: Trial) -> Constraints | None:
+def make_constraints(job: Job, roundoff: Roundoff) -> Constraints | None:
     mass, layout = job.equation.mass, job.equation.layout
     if mass is None or not job.equation.has_constraints:
         return None
     return Constraints(
-        trial=trial,
+        trial=roundoff.trial,
+        roundoff=roundoff,
         equations=mass.is_algebraic.astype(float).reshape(1, *layout.packed_shape),
         is_differential=mass.is_differential[: layout.size].astype(float).reshape(1, *layout.shape),
     )

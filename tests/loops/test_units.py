@@ -30,3 +30,25 @@ def test_robertsons_reactions_with_their_conservation_law():
 
     sol = solve_dde(DDE(fun, [1, 0, 0], 0, (0, 0.1), mass=[1, 1, 0]))
     assert_allclose(sol.y[:, -1], [0.996077747, 3.58043724e-5, 3.88644819e-3], rtol=1e-6)
+
+
+def test_a_control_loop_settles_although_its_error_becomes_rounding_noise(engine):
+    fun = lambda t, x, z: [z[1], 1 - x[0] - x[1]]
+    sol = solve_dde(DDE(fun, [0, 0], 1, (0, 60), mass=[1, 0]), engine=engine)
+    assert sol.y[0, -1] == pytest.approx(1.0000000056618, abs=1e-12)
+
+
+def test_a_stiff_control_loop_takes_few_steps_once_it_has_settled():
+    sol = solve_dde(DDE(lambda t, x, z: [z[1], 1e6 * (1 - x[0] - x[1])], [0, 0], 1, (0, 200)))
+    assert sol.y[0, -1] == pytest.approx(1, abs=1e-12) and len(sol.t) < 3000
+
+
+@pytest.mark.parametrize("options", [{}, {"N": 4}])
+def test_values_may_cancel_to_zero_on_a_transmission_line(options, engine):
+    def line(t, x, z):
+        v1, i1, v2, i2, s, r = x
+        ends = [1 - 10 * i1 - v1, v1 - s - 50 * i1, v2 + 200 * i2, v2 - r - 50 * i2]
+        return [*ends, 2 * z[2] - z[5] - s, 2 * z[0] - z[4] - r]
+
+    sol = solve_dde(DDE(line, [0] * 6, 1, (0, 20), mass=[0] * 6), engine=engine, **options)
+    assert sol.y[2, -1] == pytest.approx(200 / 210 * (1 - 0.4**10), rel=1e-9)

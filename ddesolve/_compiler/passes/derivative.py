@@ -1,4 +1,4 @@
-"""The derivative of a program along a direction, by the chain rule for each instruction."""
+"""The chain rule for each instruction, which gives derivatives and bounds on rounding errors."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from ..._base.times import EPS
 from ..tape import REAL, Instruction, Program, contiguous_strides
 from ..trace.large import reduced
 from ..trace.stores import spread
@@ -60,6 +61,9 @@ _OF_TWO_OPERANDS: dict[str, _Rule] = {
 _LINEAR = {"add": 0, "subtract": 0, "negative": 0, "where": 1, "unless_failed": 1}
 #: Rules for operations that can have an infinite slope where their operand does not move.
 _MAY_BE_INFINITE = frozenset("sqrt half_power cbrt power parameter_power hypot arctan2".split())
+#: A phase, or the relative distance to a pole, that is rounded by more than this has lost digits
+#: that the result needs. That is a failure to report, and no reason to loosen a tolerance.
+_MOST_ROUNDING = 1e-7
 
 
 def changes(
@@ -69,6 +73,24 @@ def changes(
 
     Whatever does not depend on those stays fixed, and so do those that have None.
     """
+    return _propagated(program, values, seeds, _change)
+
+
+def rounding_errors(
+    program: Program, values: dict[int, Value], seeds: Mapping[int, Value | float | None]
+) -> list[Value]:
+    """Bounds on the outputs' rounding errors, given those of some instructions.
+
+    This is a running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, 3.3):
+    the chain rule with absolute values, to which each operation adds its own rounding.
+    """
+    return _propagated(program, values, seeds, _rounding_error)
+
+
+def _propagated(
+    program: Program, values: dict[int, Value], seeds: Mapping[int, Value | float | None],
+    rule: Callable[..., Value | float | None],
+) -> list[Value]:  # fmt: skip
     found: dict[int, Value] = {}
     for position in program.needed(program.outputs):
         instruction = program.code[position]
@@ -77,7 +99,7 @@ def changes(
             change = seeds[position]
         elif instruction.kind == REAL and any(move is not None for move in moves):
             args = [values[i] for i in instruction.operands]
-            change = _change(instruction, values[position], args, moves)
+            change = rule(instruction, values[position], args, moves)
         else:
             continue
         if change is not None:
@@ -105,9 +127,39 @@ def differentiate(
     return [unflatten(found, form) for found in (results, *derivatives)]
 
 
-def _change(
-    instruction: Instruction, result: Value, args: list[Value], moves: list[Value | None]
+def _rounding_error(
+    instruction: Instruction, result: Value, args: list[Value], errors: list[Value | None]
 ) -> Value | float | None:
+    op = instruction.op
+    if op == "negative":
+        return errors[0]
+    added = instruction._replace(op="add") if op == "subtract" else instruction
+    error = _change(added, result, args, _tolerable(instruction, args, errors), abs)
+    return None if error is None else error + EPS * abs(result)
+
+
+def _tolerable(
+    instruction: Instruction, args: list[Value], errors: list[Value | None]
+) -> list[Value | None]:
+    """The operands' errors, as far as they leave a phase or the distance to a pole its digits."""
+    op, place = instruction.op, int(instruction.op == "divide")
+    if op in ("sin", "cos", "tan"):
+        size: Real = 1.0
+    elif op in ("power", "parameter_power"):
+        size = select(args[1] < 0, abs(args[0]), math.inf)
+    elif op == "divide" or (op == "whole_power" and cast(int, instruction.detail) < 0):
+        size = abs(args[place])
+    else:
+        return errors
+    if (error := errors[place]) is not None:
+        error = select(error < _MOST_ROUNDING * size, error, _MOST_ROUNDING * size)
+    return [*errors[:place], error, *errors[place + 1 :]]
+
+
+def _change(
+    instruction: Instruction, result: Value, args: list[Value], moves: list[Value | None],
+    of_factor: Callable[[Value], Value] = lambda factor: factor,
+) -> Value | float | None:  # fmt: skip
     op, _, _, detail, shape = instruction
     if op == "reduce" and detail != "add":
         return _of_an_extreme(result, args[0], cast(Value, moves[0]))
@@ -129,7 +181,7 @@ def _change(
         factors = _OF_TWO_OPERANDS[op](result, *args) if op in _OF_TWO_OPERANDS else []
     terms = [
         select(move == 0, 0.0, factor * move) if op in _MAY_BE_INFINITE else factor * move
-        for factor, move in zip(factors, moves, strict=False)
+        for factor, move in zip(map(of_factor, factors), moves, strict=False)
         if move is not None
     ]
     return sum(terms[1:], terms[0]) if terms else None
