@@ -48,6 +48,10 @@ class Layout(NamedTuple):
         """The absolute value of each component."""
         return np.hypot(packed[0], packed[1]) if self.is_complex else abs(packed)
 
+    def for_each_part(self, sizes: Vector) -> Vector:
+        """A packed state that has each component's entry of `sizes` in both of its parts."""
+        return ops.stack([sizes, sizes]) if self.is_complex else sizes
+
     def state(self, value: object, source: str, lanes: tuple[int, ...] = ()) -> Vector:
         """What `source` returned, as a state with `lanes` along its last axis."""
         if isinstance(value, float) and not (self.shape or lanes):

@@ -34,16 +34,17 @@ class Constraints(State):
         start = past.knots[past.count]
         trial.starts_at_jump = True
         trial.prepare(start + 4 * trial.slack_near(start))
+        roundoff, equations = self.roundoff, self.equations[0]
         h = 1e-20 * trial.tolerance.time_scale
 
         def correct(x: Vector, _: float, count: int) -> tuple[Vector, float, int]:
             t = trial.time(0.0)
             z = trial.delayed(t, x, start, True)
             trial.linearize(t, x, z)
-            (change,) = stages.solve_linear(1 / h, 0.0, self.equations[0] * trial.slope(t, x, z))
-            self.roundoff.set_floor(self.equations[0] * self.roundoff.of_slope(t, x, start))
+            (change,) = stages.solve_linear(1 / h, 0.0, equations * trial.slope(t, x, z))
+            roundoff.set_floor(lambda noise: equations * roundoff.of_slope(t, x, start, noise))
             trial.tolerance.set_step(y, x + change, h, 0.0 * y)
-            return x + change, trial.tolerance.norm(change), count + 1
+            return x + change, trial.norm(change), count + 1
 
         def is_unsettled(_: Vector, size: float, count: int) -> bool:
             return (size > ops.where(count < 8, _SETTLED, 1.0)) & (count < _MOST_ITERATIONS)

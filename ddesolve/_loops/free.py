@@ -185,7 +185,7 @@ class FreeLoop(State):
         trial, tolerance = self.trial, self.trial.tolerance
         # A solution that leaves zero has no size to measure its error by, however short the step.
         tiny = ops.larger(1e3 * trial.slack, 1e-15 * tolerance.time_scale)
-        leaves_zero = (tolerance.peak == 0) & (trial.end - trial.start < tiny)
+        leaves_zero = tolerance.is_all_zero() & (trial.end - trial.start < tiny)
         return (leaves_zero | self._is_shortest()) & ops.negate(trial.is_unsettled)
 
     def _is_shortest(self) -> bool:
@@ -260,6 +260,9 @@ class FreeLoop(State):
         has_impulse = self.jumps.is_impulse_due()
         is_at_switch = False if scanner is None else scanner.is_at_switch
         is_at_echo = False if self.echoes is None else self.echoes.is_at_echo
+        is_last = trial.end >= self.t1
+        if self.finder is not None:
+            is_last = is_last | ops.negate(self.finder.is_running())
         self.status, self.retries = ops.where(trial.end >= self.t1, DONE, RUNNING), 0
         self._follow_delays(is_at_switch, has_impulse)
         ops.when((trial.error > 1) | is_at_switch, self._note_loss)
@@ -269,12 +272,18 @@ class FreeLoop(State):
         trial.accept((self.tracker.order < SMOOTH) | is_at_echo)
         if scanner is not None:
             scanner.accept()
-        self.losses.update(trial.end, trial.end >= self.t1)
+        self.losses.update(trial.end, is_last)
         self._stop_if(self.losses.is_too_much(), UNRESOLVED)
+        ops.when(is_last & trial.tolerance.has_new, self._check_guess)
         self._jump((self.tracker.order == 0) | is_at_echo, has_impulse)
         if self.stiffness_meter is not None:
             is_stiff = self.stiffness_meter.is_stiff(self.t1, controller.h)
             self._stop_if(is_stiff & (self.status == RUNNING), STIFF)
+
+    def _check_guess(self) -> None:
+        trial, rows, last = self.trial, self.past.rows, self.past.count
+        share = (trial.end - trial.start) / (trial.end - self.terms.t0)
+        trial.tolerance.check_guess(rows[last - 1, 0], rows[last, 0], share)
 
     def _follow_delays(self, is_at_switch: bool, has_impulse: bool) -> None:
         """Move the delayed times on to the end of the step, past any discontinuities."""

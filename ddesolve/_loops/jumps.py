@@ -74,7 +74,6 @@ class Jumps(State):
         def apply() -> None:
             past.jump(past.rows[past.count, 0])
             ops.repeat(self.is_impulse_due, self._apply_due)
-            self.trial.tolerance.after_impulse()
 
         if self.impulses is not None:
             ops.when(is_wanted, apply)

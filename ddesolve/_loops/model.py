@@ -183,13 +183,16 @@ class Terms(State):
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
 
-    def slope_rounding(self, t: float, x: Vector, z: tuple) -> Vector:
+    def slope_rounding(self, t: float, x: Vector, z: tuple, z_errors: tuple) -> Vector:
         """A bound on the rounding error of the recorded right-hand side."""
         x, z = self.with_driver(t, x, z)
-        errors = 0.0, EPS * abs(x), tuple([EPS * abs(item) for item in z]), None
-        return cast(Differentiable, self.model.fun).rounding_error(
-            (t, x, z, self.swept[self.path]), errors
-        )
+        args, errors = (t, x, z, self.swept[self.path]), (0.0, EPS * abs(x), z_errors, None)
+        return cast(Differentiable, self.model.fun).rounding_error(args, errors)
+
+    def read_from(self, x: Vector) -> tuple:
+        """What the look-ups of states would give if the whole past were `x`. The others give 0."""
+        z = tuple([self.is_state(i) * x for i in range(len(self.model.kinds))])
+        return z if self.edges is None else (*z, self.edges.weighted(x, lambda _: 1.0))
 
     def delay_changes(self, t: float, x: Vector, dx: Vector) -> tuple[float, ...]:
         """How each delay changes with the state."""

@@ -2,10 +2,12 @@
 
 The rounding error of a slope is about the rounding unit times the size of its terms. An explicit
 step multiplies it by its length. An implicit step passes it through its linear solve, so in an
-algebraic component it does not shrink with the step.
+algebraic component it does not shrink with the step. A component that this error dominates hands it
+on to those that read its past.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,11 +19,12 @@ from .._dense.pieces import blend
 from .stages import Stages
 from .trial import Trial
 
-#: While the floor does not matter, it is computed once in this many attempts, which costs about 2%.
-_INTERVAL = 32
+#: While the floor does not matter, it is computed once in this many attempts, which costs about 1%.
+#: A step that fails once more counts as several.
+_INTERVAL, _FOR_A_FAILURE = 64, 8
 #: Newton's iteration goes on to a hundredth of the tolerance, which must be above the floor.
 _MARGIN_FOR_NEWTON = 128.0
-#: Without a record, the size of the terms comes from changing each input by this share.
+#: Without a record, the size of the terms comes from changing each input by about this share.
 _DIFFERENCE = 1e-6
 #: Two groups of five slopes, close together. One switch can disturb only one of the groups.
 _GROUP, _SPACING, _GAP = 5, 1 / 32, 0.25
@@ -31,55 +34,81 @@ class Roundoff(State):
     trial: Trial
     #: Two packed states with uneven sizes and signs. Errors may cancel along one, but not both.
     patterns: np.ndarray
+    #: Two rows: the rounding noise in each component's past, and until when that can be read.
+    noise: np.ndarray
     #: Whether the floor is high enough to matter, so that it must follow the solution.
     matters: bool = False
     wait: int = _INTERVAL
 
     def begin(self) -> None:
-        self.matters, self.wait = False, _INTERVAL
+        self.matters, self.wait, self.noise[0] = False, _INTERVAL, 0.0
         self.trial.tolerance.clear_floor(is_rate=self.trial.linear is None)
 
     def after_attempt(self, has_failed_before: bool) -> None:
         """Update the floor if it may be what keeps the steps short."""
-        error, self.wait = self.trial.error, self.wait - 1
-        keeps_failing = ops.negate(error < math.inf) | ((error > 1) & has_failed_before)
-        is_routine = (self.wait <= 0) & ops.negate(self.trial.is_fixed)
-        ops.when(self.matters | keeps_failing | is_routine, self._update)
+        error = self.trial.error
+        self.wait = self.wait - ops.where((error > 1) & has_failed_before, _FOR_A_FAILURE, 1)
+        is_due = (self.wait <= 0) & ops.negate(self.trial.is_fixed)
+        ops.when(self.matters | is_due | ops.negate(error < math.inf), self._update)
 
     @ops.subroutine
     def _update(self) -> None:
-        trial, past = self.trial, self.trial.past
-        start, end = past.rows[past.count, 0], past.rows[past.count + 1, 0]
+        trial, rows, piece = self.trial, self.trial.past.rows, self.trial.past.count
+        start, end = rows[piece, 0], rows[piece + 1, 0]
         end = ops.where(abs(end).max() < math.inf, end, start)
-        # Next to a singularity, the error at one end says nothing about the rest of the step.
-        error = np.fmin(
-            self.of_slope(trial.time(0.0), start, trial.start),
-            self.of_slope(trial.time(1.0), end, trial.end),
+        sampled = 0.0 if ops.recording() else self._sampled()
+
+        def error_of_slope(noise: Vector) -> Vector:
+            # Next to a singularity, the error at one end says nothing about the rest of the step.
+            first = self.of_slope(trial.time(0.0), start, trial.start, noise)
+            last = self.of_slope(trial.time(1.0), end, trial.end, noise)
+            return np.fmax(np.fmin(first, last), sampled)
+
+        self.set_floor(error_of_slope)
+
+    def set_floor(self, error_of_slope: Callable[[Vector], Vector]) -> None:
+        """Give the tolerance its floor, from the slope's error for some noise in the past."""
+        trial, tolerance = self.trial, self.trial.tolerance
+        noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
+        own = self._of_state(error_of_slope(0.0 * noise))
+        floor = ops.branch(
+            noise.max() > 0,
+            lambda: self._of_state(error_of_slope(np.minimum(noise, tolerance.peaks()))),
+            lambda: own,
         )
-        self.set_floor(error if ops.recording() else np.fmax(error, self._sampled()))
+        h, is_explicit = trial.end - trial.start, trial.linear is None
+        margin = 1.0 if is_explicit else _MARGIN_FOR_NEWTON
+        self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
+        # Noise that is handed on counts once. Around a loop, its bound would grow without end.
+        found = np.where(noise > 0, own, floor) * (tolerance.time_scale if is_explicit else 1.0)
+        is_noisy = tolerance.is_below(floor * (h if is_explicit else 1.0))
+        self.noise[0] = np.where(is_noisy, np.maximum(noise, found), noise)
+        self.noise[1] = np.where(is_noisy, trial.end + 2 * tolerance.time_scale, self.noise[1])
 
     @ops.subroutine
-    def of_slope(self, t: float, x: Vector, end: float) -> Vector:
+    def of_slope(self, t: float, x: Vector, end: float, noise: Vector) -> Vector:
         """The rounding error of the slope, at a time that keeps clear of an `end` of the step."""
         terms, z = self.trial.terms, self.trial.delayed(t, x, end, True)
+        noises = terms.read_from(terms.model.layout.for_each_part(noise))
+        errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
         if ops.recording():
-            return terms.slope_rounding(t, x, z)
+            return terms.slope_rounding(t, x, z, tuple(errors))
         value, changes = terms.slope(t, x, z), []
         for pattern in self.patterns:
-            shares = _DIFFERENCE * np.resize(pattern, 1 + sum(map(np.size, (x, *z))))
-            moved = [_moved(item, shares[k:]) for k, item in enumerate((x, *z))]
+            shares = np.resize(pattern, sum(map(np.size, (x, *z))) + len(z)) * _DIFFERENCE / EPS
+            items = enumerate(zip((x, *z), (EPS * abs(x), *errors), strict=True))
+            moved = [item + error * _part(shares[k:], item) for k, (item, error) in items]
             changes.append(abs(terms.slope(t, moved[0], tuple(moved[1:])) - value))
         return EPS * (np.maximum(*changes) / _DIFFERENCE + abs(value))
 
     @ops.subroutine
-    def set_floor(self, error: Vector) -> None:
-        """Give the tolerance its floor for this error of the slope."""
-        trial, error = self.trial, np.where(error < math.inf, error, 0.0)[()]
-        if trial.linear is not None:
-            solved = [abs(trial.linear.real.again(error * self.patterns[k])) for k in (0, 1)]
-            error = _MARGIN_FOR_NEWTON * np.maximum(*solved)
-        self.matters = trial.tolerance.set_floor(error, trial.end - trial.start)
-        self.wait = _INTERVAL
+    def _of_state(self, error: Vector) -> Vector:
+        """What the slope's error does to each component, in an implicit step or in unit time."""
+        linear, error = self.trial.linear, np.where(error < math.inf, error, 0.0)[()]
+        if linear is not None:
+            error = np.maximum(*[abs(linear.real.again(error * self.patterns[k])) for k in (0, 1)])
+        size = self.trial.tolerance.layout.magnitude(error)
+        return np.where(size < math.inf, size, 0.0)[()]
 
     def _sampled(self) -> Vector:
         """The noise in the slopes along the step, which also shows constants that cancel."""
@@ -94,8 +123,8 @@ class Roundoff(State):
         return np.where(noise < loudest, noise, 0.0)
 
 
-def _moved(item: Vector, shares: np.ndarray) -> Vector:
-    return item * (1 + shares[: np.size(item)].reshape(np.shape(item)))[()]
+def _part(flat: np.ndarray, like: Vector) -> Vector:
+    return flat[: np.size(like)].reshape(np.shape(like))[()]
 
 
 def _noise(slopes: list[Vector]) -> Vector:

@@ -154,11 +154,11 @@ class Scanner(State):
         """Weigh what may be hidden in the step against the tolerance."""
         trial, h = self.trial, self.trial.end - self.trial.start
         hidden = self._whole_step().hidden()
-        rate = trial.tolerance.norm(hidden)  # tolerances for each unit of time
+        rate = trial.norm(hidden)  # tolerances for each unit of time
         # What is lost beside the slope itself is negligible too, even where the state is zero.
         change = trial.past.rows[trial.past.count + 1, 0] - trial.past.rows[trial.past.count, 0]
         excess = np.maximum(hidden - trial.tolerance.rtol * abs(change) / h, 0.0)
-        is_negligible = trial.tolerance.norm(excess) * ops.larger(h, self.time_scale) <= 1
+        is_negligible = trial.norm(excess) * ops.larger(h, self.time_scale) <= 1
         harmless = ops.larger(2 * trial.slack, _HARMLESS / rate)
         was_ignoring, self.is_ignoring = self.is_ignoring, self.is_ignoring & is_negligible
         self.wait = ops.where(was_ignoring, ops.smaller(2 * self.wait, _LONGEST_WAIT), self.wait)

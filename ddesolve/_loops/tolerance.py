@@ -1,9 +1,8 @@
 """Measures the error of a step in units of the tolerance.
 
-A component may be wrong by ``atol + rtol * size``. Without an `atol` from the user, that is purely
-relative, so a component is as accurate in a deep trough, or beside far larger ones, as anywhere.
-Two kinds of component have no size to go by: one that is just leaving zero, and one that is
-rounding noise. Each gets an absolute tolerance for as long as it needs one.
+A component may be wrong by ``atol + rtol * size``, and by what rounding causes. Without an `atol`
+from the user, each component is judged by itself. It is then as accurate in a deep trough, beside
+far larger ones, or on top of a large offset, as anywhere.
 """
 
 import math
@@ -14,12 +13,24 @@ from .._base import ops
 from .._base.layout import Layout
 from .._base.ops import Vector
 from .._base.state import State
+from .._base.times import rounding
 
-#: The most that the tolerance yields to the rounding of times, relative to the solution's size.
+#: A component's size is at most this many times its variation, so an offset costs at most a digit.
+_MOST_OFFSET = 10.0
+#: However many quiet components a system has, none may be wrong by more than so many tolerances.
+_MOST_IN_ONE = 3.0
+#: The most that the tolerance yields to the rounding of times, relative to a component's size.
 _MOST_FOR_ROUNDING = 1e-7
-#: A component that is leaving zero counts as having this share of the largest component's size,
-#: or the second share in a step that is shorter than `_SHORT_STEP` time scales.
-_NEGLIGIBLE, _SMALL, _SHORT_STEP = 1e-33, 1e-3, 1e-6
+#: A component that leaves zero has no size yet. The first guess is this share of the largest
+#: component, which is the rounding unit squared. `Tolerance.is_guess_wrong` checks it at the end.
+NEGLIGIBLE = 1e-33
+#: A component that rises like this power of the time is negligible beside its own later size.
+_STEEP_POWER = 30.0
+#: If a solve would otherwise give up, a component is followed only to this share of its largest
+#: size. That is the rounding of that size, with the margin that Newton's iteration needs.
+LEAST_FOLLOWED = 1e-13
+#: Fixed steps iterate until this share of the tolerance for a component's largest size is reached.
+_FOR_FIXED_STEPS = 1e-3
 #: A slope is not taken for rounding noise above this share of the solution, in each time scale.
 _LOUDEST_NOISE = 1e-10
 #: Below this share of the tolerance, a floor changes no step by more than 1%.
@@ -28,7 +39,8 @@ _UNNOTICED = 0.05
 _MANY_STEPS = 1e4
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
-_ALLOWED, _ERROR, _SIZE, _PEAK, _IS_NEW, _FLOOR, _HIGHEST_FLOOR = range(7)
+_ALLOWED, _ERROR, _SIZE, _REACH, _PEAK, _VARIATION = range(6)
+_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR = range(6, 10)
 
 
 class Tolerance(State):
@@ -37,54 +49,70 @@ class Tolerance(State):
     #: One row, with an entry for each component.
     atol: np.ndarray
     is_automatic: bool
+    #: The share of the largest component that counts as the size of one that leaves zero.
+    negligible: float
     #: The least factor on `rtol` in short steps, whose errors add up because they are many.
     tightening: float
-    #: Fixed steps have no error to control. All their components count as leaving zero.
+    #: Fixed steps have no error to control. Their tolerance only ends their iterations.
     is_fixed: bool
-    #: For each component: the tolerance, the error and the size in the latest step; its largest
-    #: size so far; whether it is still leaving zero; and its floor, now and at its highest.
+    #: One packed state: the first of the path.
+    origin: np.ndarray
+    #: For each component. In the latest step: the tolerance, the error, the size, and the distance
+    #: from the origin. So far: the largest size, and the largest distance. Then whether it is still
+    #: leaving zero, its absolute tolerance, and its floor, now and at its highest.
     components: np.ndarray
     #: Whether the floor is for a unit of time, and not for a step.
     floor_is_rate: bool = True
     has_new: bool = False
     time_scale: float = 0.0
-    #: The largest component so far, with the step that is being tried.
+    #: The largest component so far, with the step that is being tried, as long as `has_new`.
     peak: float = 0.0
     trial_peak: float = 0.0
+    #: Whether a path has ended with a component that was real, but too small for the guess.
+    is_guess_wrong: bool = False
 
-    ROWS = 7
+    ROWS = 10
 
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
-        rows[_PEAK], rows[_HIGHEST_FLOOR] = size, 0.0
-        rows[_ALLOWED] = self.atol[0] + self.rtol * size
-        rows[_IS_NEW] = is_new = 1.0 * (((size == 0) & self.is_automatic) | self.is_fixed)
-        self.has_new, self.time_scale, self.peak = is_new.max() > 0, time_scale, size.max()
-
-    def after_impulse(self) -> None:
-        """Any component may now leave zero, or a value that is as good as zero."""
-        self.components[_IS_NEW] = np.maximum(self.components[_IS_NEW], 1.0 * self.is_automatic)
-        self.has_new = self.has_new | self.is_automatic
+        is_relative = self.is_automatic & ops.negate(self.is_fixed)
+        self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
+        rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
+        rows[_VARIATION] = ops.where(is_relative, 0.0, math.inf)
+        rows[_IS_NEW] = is_new = 1.0 * ((size == 0) & is_relative)
+        self.has_new = (is_new.max() > 0) | self.is_fixed
+        self.time_scale, self.peak = time_scale, size.max()
 
     def set_step(self, start: Vector, end: Vector, h: float, blur: Vector) -> None:
         """Find each component's tolerance for a step. It is NaN if `end` is not finite.
 
         `blur` is the error that the rounding of the stages' times causes, which no step avoids.
         """
-        rows = self.components
-        rows[_SIZE] = size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
-        self.trial_peak = ops.larger(self.peak, size.max())
-        is_short = self.is_fixed | (h <= _SHORT_STEP * self.time_scale)
-        for_new = ops.where(is_short, _SMALL, _NEGLIGIBLE) * self.rtol * self.trial_peak
-        blur = np.minimum(self.layout.magnitude(blur), _MOST_FOR_ROUNDING * self.trial_peak)
+        rows, magnitude = self.components, self.layout.magnitude
+        rows[_SIZE] = size = np.maximum(magnitude(start), magnitude(end))
+        rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_VARIATION])
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
-        atol = self.atol[0] + rows[_IS_NEW] * for_new + self._floor(h)
-        rows[_ALLOWED] = atol + rtol * size + blur + ops.nan_unless_finite(size)
+        relative = np.minimum(rtol * size, (_MOST_OFFSET * rtol) * reach + rounding(size))
+        most_blur = _MOST_FOR_ROUNDING * np.maximum(rows[_PEAK], size)
+        blur = np.where(rows[_IS_NEW] > 0, magnitude(blur), np.minimum(magnitude(blur), most_blur))
+        rows[_ALLOWED] = rows[_ATOL] + self._floor(h) + relative + blur + 0.0 * size
+        ops.when(self.has_new, self._allow_for_zeros)
 
-    def norm(self, error: Vector) -> float:
-        """The root mean square of `error`, in units of the tolerance."""
-        ratio = self.layout.magnitude(error) / self.components[_ALLOWED]
-        return np.sqrt((ratio * ratio).sum() / self.layout.size)
+    def _allow_for_zeros(self) -> None:
+        rows = self.components
+        self.trial_peak = ops.larger(self.peak, rows[_SIZE].max())
+        own = np.maximum(rows[_PEAK], rows[_SIZE])
+        for_fixed = np.minimum(_FOR_FIXED_STEPS * self.trial_peak, own)
+        for_new = rows[_IS_NEW] * (self.negligible * self.trial_peak)
+        rows[_ALLOWED] = rows[_ALLOWED] + self.rtol * ops.where(self.is_fixed, for_fixed, for_new)
+
+    def norm(self, x: Vector) -> float:
+        """The root mean square of `x` in tolerances, unless one component stands out."""
+        ratio = self.layout.magnitude(x) / self.components[_ALLOWED]
+        mean = np.sqrt((ratio * ratio).sum() / self.layout.size)
+        if self.layout.size <= _MOST_IN_ONE**2:
+            return mean
+        return ops.larger(mean, ops.where(self.is_fixed, 0.0, ratio.max() / _MOST_IN_ONE))
 
     def measure(self, error: Vector) -> float:
         """The norm of the step's own error."""
@@ -98,41 +126,73 @@ class Tolerance(State):
             size = rows[_SIZE]
             is_accurate = (size > 0) & (rows[_ERROR] <= self.rtol * size)
             # One that is accurate from its first step on is no trouble, however small it is.
-            has_size = is_accurate & ((rows[_PEAK] == 0) | (size > _NEGLIGIBLE * self.trial_peak))
+            is_large = size > self.negligible * self.trial_peak
+            has_size = is_accurate & ((rows[_PEAK] == 0) | is_large)
             rows[_IS_NEW] = is_new = np.where(has_size, 0.0, rows[_IS_NEW])
-            self.has_new = is_new.max() > 0
+            self.has_new, self.peak = (is_new.max() > 0) | self.is_fixed, self.trial_peak
 
-        ops.when(self.has_new & ops.negate(self.is_fixed), settle)
-        rows[_PEAK], self.peak = np.maximum(rows[_PEAK], rows[_SIZE]), self.trial_peak
+        ops.when(self.has_new, settle)
+        rows[_PEAK], rows[_VARIATION] = np.maximum(rows[_PEAK], rows[_SIZE]), rows[_REACH]
+
+    def is_all_zero(self) -> bool:
+        """Whether no component has had a size so far."""
+        return self.has_new & (self.peak == 0)
+
+    def check_guess(self, start: Vector, end: Vector, share: float) -> None:
+        """Look at the path's last step, which is this `share` of the whole path."""
+        rows, before, after = self.components, *map(self.layout.magnitude, (start, end))
+        is_steep = (after >= rows[_PEAK]) & (after > np.exp(_STEEP_POWER * share) * before)
+        is_small = (rows[_PEAK] > 1e20 * rows[_ATOL]) & (rows[_PEAK] < self.negligible * self.peak)
+        is_wrong = (rows[_IS_NEW] > 0) & is_small & ~is_steep
+        self.is_guess_wrong = self.is_guess_wrong | is_wrong.any()
+
+    def peaks(self) -> Vector:
+        """Each component's largest size so far."""
+        return self.components[_PEAK].copy()
+
+    def limiting(self) -> np.ndarray:
+        """Which components have kept the latest step short."""
+        ratios = np.nan_to_num(self.components[_ERROR] / self.components[_ALLOWED])
+        return ratios >= _UNNOTICED * ratios.max()
+
+    def stop_following(self, candidates: np.ndarray, sizes: np.ndarray) -> bool:
+        """Give those components an absolute tolerance whose recent `sizes` are negligible."""
+        rows = self.components
+        floor = LEAST_FOLLOWED * rows[_PEAK]
+        is_given_up = candidates & (self.rtol * sizes < floor) & (rows[_ATOL] < floor)
+        rows[_ATOL] = np.where(is_given_up & self.is_automatic, floor, rows[_ATOL])
+        return bool(is_given_up.any() and self.is_automatic)
 
     def weights(self) -> Vector:
         """The latest tolerances as a packed state, with the sizes so far where they are NaN."""
-        allowed, so_far = self.components[_ALLOWED], self.atol[0] + self.components[_PEAK]
-        weights = np.where(allowed < math.inf, allowed, so_far)
-        return ops.stack([weights, weights]) if self.layout.is_complex else weights
+        allowed, so_far = self.components[_ALLOWED], self.components[_ATOL] + self.components[_PEAK]
+        return self.layout.for_each_part(np.where(allowed < math.inf, allowed, so_far))
 
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""
-        return self.components[_PEAK] + (self.atol[0] + self._floor(self.time_scale)) / self.rtol
+        rows = self.components
+        size = np.minimum(rows[_PEAK], _MOST_OFFSET * rows[_VARIATION])
+        floor = rounding(rows[_PEAK]) + self._floor(self.time_scale)
+        return size + (rows[_ATOL] + floor) / self.rtol
 
     def differences(self, x: Vector) -> Vector:
         """A change of each component that suits a finite difference at the packed state `x`."""
         size = np.maximum(self.layout.magnitude(x), 1e-3 * self.components[_PEAK])
-        size = np.where(size > 1e-290, size, 1e-5 * ops.where(self.peak > 1e-280, self.peak, 1.0))
+        largest = self.components[_PEAK].max()
+        size = np.where(size > 1e-290, size, 1e-5 * ops.where(largest > 1e-280, largest, 1.0))
         return _DIFFERENCE * size + 0.0 * x
 
-    def in_hindsight(self, start: Vector, end: Vector, h: float) -> Vector:
-        """Each component's tolerance for an earlier step."""
-        size = np.maximum(self.layout.magnitude(start), self.layout.magnitude(end))
-        return self.atol[0] + self.components[_HIGHEST_FLOOR] + self.rtol * size
+    def in_hindsight(self, start: Vector, end: Vector) -> Vector:
+        """Each component's tolerance for an earlier step, down to the rounding of its peak."""
+        rows, size = self.components, np.maximum(*map(self.layout.magnitude, (start, end)))
+        return rows[_ATOL] + rows[_HIGHEST_FLOOR] + rounding(rows[_PEAK]) + self.rtol * size
 
     def clear_floor(self, *, is_rate: bool) -> None:
         self.components[_FLOOR], self.floor_is_rate = 0.0, is_rate
 
-    def set_floor(self, error: Vector, h: float) -> bool:
+    def set_floor(self, floor: Vector, h: float) -> bool:
         """Allow for this rounding error from now on, if it matters in a step of `h`."""
-        rows, floor = self.components, self.layout.magnitude(error)
-        floor = np.where(floor < math.inf, floor, 0.0)
+        rows = self.components
         # Samples of the noise vary by chance, so their floor sinks slowly.
         rows[_FLOOR] = floor if ops.recording() else np.maximum(floor, 0.5 * rows[_FLOOR])
         matters = ops.negate((self._floor(h) <= _UNNOTICED * rows[_ALLOWED]).all())
@@ -140,6 +200,10 @@ class Tolerance(State):
         rows[_FLOOR] = ops.where(matters, 1.0, 0.0) * rows[_FLOOR]
         rows[_HIGHEST_FLOOR] = np.maximum(rows[_HIGHEST_FLOOR], self._floor(h))
         return matters
+
+    def is_below(self, error: Vector) -> Vector:
+        """Which components would have a smaller relative tolerance than this `error`."""
+        return self.rtol * self.components[_SIZE] < error
 
     def _floor(self, h: float) -> Vector:
         return self.components[_FLOOR] * ops.where(self.floor_is_rate, h, 1.0)
@@ -158,5 +222,5 @@ class Tolerance(State):
         """
         rows = self.components
         has_size = rows[_PEAK] * self.rtol > rows[_HIGHEST_FLOOR] + rows[_ERROR]
-        size = np.where(has_size, rows[_PEAK], max(self.peak, 1.0))
+        size = np.where(has_size, rows[_PEAK], max(rows[_PEAK].max(), 1.0))
         return _LOUDEST_NOISE * size / self.time_scale

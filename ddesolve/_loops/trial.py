@@ -225,7 +225,7 @@ class Trial(State):
         change = abs(state - rows[piece + 1, 0])
         for power, bubble in zip(range(1, rows.shape[1]), bubbles, strict=False):
             change = change + abs(bubble - rows[piece, power]) / 2 ** (power + 1)
-        return self.tolerance.norm(change) > _SETTLED
+        return self.norm(change) > _SETTLED
 
     @ops.subroutine
     def _delays(self, t: float, x: Vector) -> tuple[float, ...]:

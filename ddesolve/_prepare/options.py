@@ -50,6 +50,8 @@ class Adaptive:
     max_step: float
     max_steps: int | None
     has_default_rtol: bool = False
+    #: Whether a component that leaves zero may be taken as negligible beside the largest.
+    guesses_sizes: bool = True
 
 
 def read_steps(

@@ -100,7 +100,7 @@ class Auditor:
         first, last = past.rows[piece : piece + 2, 0]
         h = end - start
         blur = EPS * abs(end) / h * tolerance.layout.magnitude(last - first)  # from rounded times
-        allowed = tolerance.in_hindsight(first, last, h) + blur
+        allowed = tolerance.in_hindsight(first, last) + blur
         if self._loop.trial.linear is not None:
             allowed = allowed + h * self._stiff_defect((start + end) / 2, allowed)
         return h / allowed

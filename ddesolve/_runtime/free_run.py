@@ -34,6 +34,7 @@ class FreeRun(Run):
         super().__init__(job, schedule, paths, 1, capacity)
         self._loop = make_loop(self, capacity)
         self._watchdog = Watchdog(job, self._loop)
+        self.coarse_since = self._watchdog.coarse_since
         is_audited = schedule.grid is None and job.recording is None
         self._auditor = Auditor(self._loop) if is_audited else None
         if self.finder is not None and job.has_python_events:
@@ -115,6 +116,10 @@ class FreeRun(Run):
 
     def audit(self, end: float) -> Alarm | None:
         return None if self._auditor is None else self._auditor.verdict(end)
+
+    @property
+    def is_guess_wrong(self) -> bool:
+        return bool(self._loop.trial.tolerance.is_guess_wrong)
 
     @property
     def _valid_until(self) -> float:

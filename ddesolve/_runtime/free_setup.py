@@ -14,7 +14,7 @@ from .._loops.losses import Losses
 from .._loops.roundoff import Roundoff
 from .._loops.scanner import Scanner
 from .._loops.stiffness import StiffnessMeter
-from .._loops.tolerance import Tolerance
+from .._loops.tolerance import NEGLIGIBLE, Tolerance
 from .._loops.tracker import Tracker
 from .._loops.trial import Trial
 from .._prepare.job import Job
@@ -34,7 +34,9 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
     steps = job.steps if isinstance(job.steps, Adaptive) else _FOR_FIXED_STEPS
     trial, finder = _make_trial(run, steps), None if job.has_python_events else run.finder
     impulses = make_impulses(job, run.past, np.asarray(run.paths))
-    roundoff = Roundoff(trial=trial, patterns=_patterns(layout.packed_shape))
+    roundoff = Roundoff(
+        trial=trial, patterns=_patterns(layout.packed_shape), noise=np.zeros((2, *layout.shape))
+    )
     return FreeLoop(
         terms=run.terms,
         past=run.past,
@@ -122,8 +124,10 @@ def _make_tolerance(job: Job, steps: Adaptive, is_fixed: bool) -> Tolerance:
         atol=atol.reshape(1, *layout.shape),
         tightening=0.03 if steps.has_default_rtol else 1.0,
         is_automatic=steps.atol is None,
+        negligible=NEGLIGIBLE if steps.guesses_sizes else 0.0,
+        origin=np.empty((1, *layout.packed_shape)),
         is_fixed=is_fixed,
-        components=np.empty((Tolerance.ROWS, *layout.shape)),
+        components=np.zeros((Tolerance.ROWS, *layout.shape)),
     )
 
 

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from .._dense.trajectory import Bundle, Driver, add_driver
+from .._loops.tolerance import LEAST_FOLLOWED
 from .._prepare.job import Job
 from .._prepare.options import Fixed
 from .._prepare.schedule import shortest
@@ -24,6 +25,11 @@ def solution(run: Run) -> DDESolution:
     if run.stiff_since:
         message += (
             f" Radau took over at t = {run.stiff_since[0]:.6g}, where the problem proved stiff."
+        )
+    if run.coarse_since:
+        message += (
+            f" From t = {run.coarse_since[0]:.6g}, components that had died out were followed only "
+            f"to {LEAST_FOLLOWED:g} of their largest size."
         )
     t, values = _output(run, bundles)
     count = len(t) if status == 0 else t.searchsorted(end, "right")

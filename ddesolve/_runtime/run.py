@@ -42,6 +42,8 @@ class Run(ABC):
         self.failures: dict[int, Failure] = {}
         #: For the paths that Radau took over, the time at which it did.
         self.stiff_since: dict[int, float] = {}
+        #: For the paths whose negligible values were too costly to follow, the time since when.
+        self.coarse_since: dict[int, float] = {}
         #: The Jacobians of each path, and its factorizations.
         self.linear_counts = np.zeros((2, len(paths)))
         self._indices = np.arange(paths.start, paths.stop)
@@ -122,6 +124,11 @@ class Run(ABC):
     def audit(self, end: float) -> Alarm | None:
         """Look for what the steps up to `end` have missed, if nothing else has seen to that."""
         return None
+
+    @property
+    def is_guess_wrong(self) -> bool:
+        """Whether a component that was taken as negligible has proved to be merely small."""
+        return False
 
     def _drive_until(self, end: float) -> None:
         """Have the random driver ready for the steps up to `end`."""

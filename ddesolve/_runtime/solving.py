@@ -88,23 +88,29 @@ def _start(job: Job, paths: range, lanes: int) -> Run:
 
 
 def _finished_run(job: Job, paths: range, lanes: int, monitor: Monitor) -> Run:
-    """Solve, and solve again with shorter steps for as long as an audit finds something."""
-    evaluations = 0.0
+    """Solve, and solve again for as long as the result shows that the steps were too long."""
+    evaluations = None
     while True:
         run = _start(job, paths, lanes)
-        run.terms.evaluations += evaluations
-        _drive(run, unwatched if evaluations else monitor)
-        alarm = run.audit(run.ends[0])
-        if alarm is None:
+        run.terms.evaluations += 0.0 if evaluations is None else evaluations
+        _drive(run, monitor if evaluations is None else unwatched)
+        if (steps := _stricter_steps(job, run)) is None:
             _fail_if_error_is_unknown(run)
             return run
-        steps = cast(Adaptive, job.steps)
-        max_step = min(alarm.width, steps.max_step / 2)
-        if job.equation.t1 - job.equation.t0 > _MOST_REFINED_STEPS * max_step:
-            run.failures[0] = Failure(alarm.time, advice.for_alarm(alarm, max_step))
-            return run
-        job = job.with_steps(attrs.evolve(steps, max_step=max_step))
-        evaluations = float(run.terms.evaluations[0])
+        job, evaluations = job.with_steps(steps), run.terms.evaluations
+
+
+def _stricter_steps(job: Job, run: Run) -> Adaptive | None:
+    steps = cast(Adaptive, job.steps)
+    if run.is_guess_wrong:
+        return attrs.evolve(steps, guesses_sizes=False)
+    if (alarm := run.audit(run.ends[0])) is None:
+        return None
+    max_step = min(alarm.width, steps.max_step / 2)
+    if job.equation.t1 - job.equation.t0 > _MOST_REFINED_STEPS * max_step:
+        run.failures[0] = Failure(alarm.time, advice.for_alarm(alarm, max_step))
+        return None
+    return attrs.evolve(steps, max_step=max_step)
 
 
 def _fail_if_error_is_unknown(run: Run) -> None:

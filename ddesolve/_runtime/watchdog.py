@@ -21,6 +21,9 @@ _WINDOW, _MANY_STEPS, _MOST_STEPS, _MOST_STEPS_AHEAD = 10_000, 1e5, 1e6, 1e10
 _SHORT_WINDOW = 1000
 #: A sample of a table may cost this many attempts, with its echoes.
 _ATTEMPTS_FOR_A_SAMPLE = 16
+#: A component that shrinks by the first factor in each window is soon negligible. With the second
+#: factor, it underflows within seven windows.
+_STEADY_DECAY, _STEEP_DECAY = 2.0, 1e45
 
 
 class _Mark(NamedTuple):
@@ -42,6 +45,8 @@ class Watchdog:
         self.job, self._loop, self._max_steps = job, loop, max_steps
         self._interval = _SHORT_WINDOW if job.recording is None else _WINDOW
         loop.first_checkpoint = max_steps or self._interval
+        #: For each path, the time from which negligible values were no longer followed.
+        self.coarse_since: dict[int, float] = {}
         self._marks: deque[_Mark] = deque(maxlen=_WINDOW // self._interval + 1)
 
     def failure(self) -> Failure | None:
@@ -107,13 +112,13 @@ class Watchdog:
             return f"max_steps={loop.attempts} is used up, with steps of {h:.2g}; raise it"
         if loop.checkpoint == self._interval:  # the first checkpoint of this path
             marks.clear()
-            first_sizes = abs(loop.terms.first_states[loop.terms.path])
+            first_sizes = loop.trial.tolerance.peaks()
             marks.append(_Mark(loop.terms.t0, 0, 0, loop.tracker.known_behind, 0, first_sizes))
         switches = loop.scanner.switches if loop.scanner else 0
         timed = None if loop.terms.model.triggers else loop.jumps.impulses
         stops = loop.tracker.next_known + loop.tracker.next_knot + (timed.count if timed else 0)
         counts = loop.attempts, loop.rejections, stops, switches
-        marks.append(_Mark(t, *counts, abs(loop.past.rows[loop.past.count, 0])))
+        marks.append(_Mark(t, *counts, self._sizes(loop.past.rows[self._recent, 0])))
         loop.checkpoint += self._interval
         if loop.trial.is_fixed:
             return None
@@ -122,16 +127,16 @@ class Watchdog:
         keeps_failing = marks[-1].rejections - marks[-2].rejections > self._interval / 4
         return self._check_pace(marks[-2], marks[-1], _MOST_STEPS) if keeps_failing else None
 
+    def _sizes(self, states: np.ndarray) -> np.ndarray:
+        """The largest size of each component, among some packed states."""
+        return abs(self.job.equation.layout.unpack_along(states, 1)).max(axis=0)
+
     def _check_pace(self, before: _Mark, now: _Mark, limit: float) -> str | None:
         loop, attempts = self._loop, now.attempts - before.attempts
         step, switches = (now.t - before.t) / attempts, now.switches - before.switches
         # Steps that max_step or the user's data keep short are no sign of trouble.
         breakpoints = now.breakpoints - before.breakpoints
         if 4 * step > loop.controller.max_step or breakpoints > attempts / 100:
-            return None
-        # A steep decay is followed until it underflows, and then the steps grow again.
-        is_decaying = np.any((now.sizes < 1e-50 * before.sizes) & (before.sizes > 1e-250))
-        if is_decaying and step > 1e3 * loop.trial.slack:
             return None
         samples = sum(map(len, loop.terms.data.values()))
         if switches > attempts / 100 and now.attempts < _ATTEMPTS_FOR_A_SAMPLE * samples:
@@ -141,7 +146,33 @@ class Watchdog:
         is_hopeless = reach > _MOST_STEPS * step or rest > _MOST_STEPS_AHEAD * step
         if not is_hopeless and reach <= limit * step:
             return None
+        latest = np.diff(loop.past.knots[self._recent])
+        accepted = attempts - (now.rejections - before.rejections)
+        if len(latest) and accepted * latest.mean() > 4 * (now.t - before.t):
+            return None  # the steps are growing, as they do during a rise from zero
+        if (cause := self._diagnose(step, is_hopeless=False)) is not None:
+            return cause
+        if not is_hopeless or self._is_dying_out(before, now, step):
+            return None
         return self._diagnose(step, is_hopeless, has_switches=switches > attempts / 100)
+
+    def _is_dying_out(self, before: _Mark, now: _Mark, step: float) -> bool:
+        """Whether the steps are short only to follow values that are, or will be, negligible."""
+        tolerance = self._loop.trial.tolerance
+        is_limiting = tolerance.limiting()
+        is_shrinking = is_limiting & (_STEADY_DECAY * now.sizes < before.sizes)
+        # A steep decay is followed until it underflows, and then the steps grow again.
+        is_steep = _STEEP_DECAY * now.sizes < before.sizes
+        if tolerance.stop_following(is_limiting & ~is_steep, now.sizes):
+            self.coarse_since.setdefault(self._loop.terms.path, now.t)
+            return True
+        return bool(is_shrinking.any()) and step > 1e3 * self._loop.trial.slack
+
+    @property
+    def _recent(self) -> slice:
+        """The nodes of the latest steps."""
+        past = self._loop.past
+        return slice(max(past.count - self._interval // 10, past.first), past.count + 1)
 
     @np.errstate(all="ignore")
     def _diagnose(self, step: float, is_hopeless: bool, has_switches: bool = False) -> str | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ddesolve import DDE, solve_dde
+from ddesolve import DDE, Impulse, solve_dde
 
 
 def test_a_component_that_dies_out_does_not_get_the_rounding_of_another():
@@ -52,3 +52,70 @@ def test_values_may_cancel_to_zero_on_a_transmission_line(options, engine):
 
     sol = solve_dde(DDE(line, [0] * 6, 1, (0, 20), mass=[0] * 6), engine=engine, **options)
     assert sol.y[2, -1] == pytest.approx(200 / 210 * (1 - 0.4**10), rel=1e-9)
+
+
+def delayed_decay(t):
+    """The solution of x' = -x(t - 1) with the history 1."""
+    return math.fsum((k - 1 - t) ** k / math.factorial(k) for k in range(math.floor(t) + 2))
+
+
+def test_a_small_dose_is_not_measured_by_a_large_neighbour(engine):
+    fun, dose = lambda t, x, z: [-1e-7 * z[0], -10 * x[1]], Impulse(1e5, [0, 1e-9])
+    sol = solve_dde(DDE(fun, [1e9, 0], 1e6, (0, 1e5 + 0.5), impulses=dose), engine=engine)
+    assert sol.y[1, -1] == pytest.approx(1e-9 * math.exp(-5), rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e-30, 1, 1e40])
+def test_a_component_that_leaves_zero_steeply_is_right_in_any_unit(unit):
+    fun = lambda t, x, z: [0, unit * t**6 * np.exp(-t) - x[1]]
+    sol = solve_dde(DDE(fun, [1, 0], 100, (0, 30)))
+    assert_allclose(sol([3, 30])[1] / unit, [t**7 / 7 * math.exp(-t) for t in (3, 30)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 300, -1e4, 1e7])
+@pytest.mark.parametrize("method", [None, "Radau"])
+def test_an_offset_costs_no_accuracy(offset, method):
+    sol = solve_dde(DDE(lambda t, x, z: offset - z, offset + 1, 1, (0, 9.5)), method)
+    assert sol.y[0, -1] - offset == pytest.approx(delayed_decay(9.5), abs=1e-6)
+
+
+def test_a_disturbance_of_an_equilibrium_is_followed_from_the_start():
+    growth = lambda t: 1e-9 * np.exp(t / 2) * np.cos(3 * t)
+    fun = lambda t, x, z: [(x[0] - 1) / 2 - 3 * (x[1] - 1), 3 * (x[0] - 1) + (x[1] - 1) / 2]
+    sol = solve_dde(DDE(fun, [1 + 1e-9, 1], 1, (0, 40)))
+    assert sol.y[0, -1] - 1 == pytest.approx(growth(40), rel=1e-4)
+
+
+def test_quiet_components_do_not_loosen_the_tolerance():
+    rates = np.append(1.0, np.zeros(9999))
+    sol = solve_dde(DDE(lambda t, x, z: -rates * x, np.ones(10_000), 0, (0, 20)), rtol=1e-5)
+    assert sol.y[0, -1] == pytest.approx(math.exp(-20), rel=3e-4)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-15])
+def test_fixed_implicit_steps_converge_in_a_small_component(unit):
+    fun = lambda t, x, z: [0, -5 * x[1] ** 2 / unit]
+    sol = solve_dde(DDE(fun, [1, unit], 1, (0, 2)), "Radau", N=20)
+    assert sol.y[1, -1] / unit == pytest.approx(1 / 11, rel=1e-6)
+
+
+def test_components_may_read_one_that_has_become_rounding_noise():
+    fun = lambda t, x, z: [z[1], 1 - x[0] - x[1], z[1] - x[2], z[2] - x[3]]
+    sol = solve_dde(DDE(fun, [0, 0, 0, 0], 1, (0, 200), mass=[1, 0, 0, 0]))
+    assert_allclose(sol.y[:, -1], [1, 0, 0, 0], atol=1e-13)
+    assert sol.nfev < 30_000 and "died out" not in sol.message
+
+
+def test_terms_that_always_cancel_do_not_slow_their_readers_down(engine):
+    phases = 2 * np.pi * np.arange(3) / 3
+    fun = lambda t, x, z: [np.sin(t + phases).sum(), z[0] - x[1]]
+    sol = solve_dde(DDE(fun, [0, 0], 1, (0, 100)), engine=engine)
+    assert abs(sol.y).max() < 1e-12 and sol.nfev < 20_000
+
+
+def test_a_ringing_that_has_died_out_is_not_followed_for_ever():
+    w, damping = 1e4, 100.0
+    fun = lambda t, x, z: [x[1], -w * w * x[0] - damping * x[1], x[0] ** 2]
+    sol = solve_dde(DDE(fun, [1, 0, 0], 100, (0, 100)))
+    assert sol.y[2, -1] == pytest.approx((1 / damping + damping / w**2) / 2, rel=1e-6)
+    assert "died out were followed only to 1e-13" in sol.message
