@@ -27,6 +27,13 @@ def aligned_empty(size: int) -> np.ndarray:
     return spacious[start : start + size]
 
 
+def resized(array: np.ndarray, length: int) -> np.ndarray:
+    """A new array of this length, which starts with the rows of `array`."""
+    result = np.empty((length, *array.shape[1:]), array.dtype)
+    result[: len(array)] = array
+    return result
+
+
 def available() -> int:
     """The least of the free memory, the container's room, and the room in the address space."""
     import psutil
