@@ -236,6 +236,13 @@ def branch(condition: bool, then: Callable[[], T], otherwise: Callable[[], T]) -
     return then() if condition else otherwise()
 
 
+def either(condition: bool, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """As `branch`, but within `each_index`, where NumPy needs both values for its many indices."""
+    if isinstance(condition, np.ndarray):
+        return where(condition, then(), otherwise())
+    return branch(condition, then, otherwise)
+
+
 def when(condition: bool, action: Callable[[], None]) -> None:
     """``if condition: action()``, for a condition that all paths share."""
     branch(condition, action, lambda: None)

@@ -5,6 +5,7 @@ The compiler works these out from a function's record, and the free loop asks fo
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -80,6 +81,20 @@ def bounded(
     low = ops.smaller(line.low, ops.larger(low, line.low - bend))
     high = ops.larger(line.high, ops.smaller(high, line.high + bend))
     return Range(start, end, low, high, bend, hidden)
+
+
+def sampled(*values: float) -> Range:
+    """The range of a function that is smooth on the interval, from its values at even times.
+
+    Its distance from the line between the ends is taken as twice what the values show. A parabola
+    is monotone if that distance is at most a quarter of its change.
+    """
+    start, *inner, end = values
+    shares = [(k + 1) / (len(inner) + 1) for k in range(len(inner))]
+    distances = [abs(x - (start + c * (end - start))) for x, c in zip(inner, shares, strict=True)]
+    bend, line = 2 * reduce(ops.larger, distances), Range.line(start, end)
+    overshoot = ops.where(4 * bend > line.width, bend, 0.0)
+    return Range(start, end, line.low - overshoot, line.high + overshoot, bend)
 
 
 def ranges_of(parts: tuple[np.ndarray, ...]) -> list[Range]:

@@ -28,6 +28,8 @@ class Controller(State):
     node: int = 0
     splits: int = 0
     h: float = 0.0
+    #: The length that the error of the last accepted step would have allowed.
+    allowed: float = 0.0
     was_rejected: bool = False
 
     def begin(self, time_scale: float) -> None:
@@ -42,7 +44,7 @@ class Controller(State):
         return self.splits < _MOST_SPLITS
 
     def reject(self, h: float, error: float) -> None:
-        self.h, self.was_rejected = h * self._factor(error), True
+        self.h, self.was_rejected = h * _limited(self._ideal_factor(error)), True
 
     def accept(self, h: float, end: float, error: float, was_cut: bool, slack: float) -> None:
         def pass_node() -> None:
@@ -51,17 +53,22 @@ class Controller(State):
             self.splits, self.was_rejected = ops.where(passed, 0, self.splits + 1), False
 
         def adapt() -> None:
-            factor = ops.smaller(self._factor(error), ops.where(self.was_rejected, 1.0, math.inf))
+            ideal = self._ideal_factor(error)
+            factor = ops.smaller(_limited(ideal), ops.where(self.was_rejected, 1.0, math.inf))
             factor = ops.where((factor > 1) & (factor < self.least_growth), 1.0, factor)
             # A step that was cut short says nothing against the longer one that was planned.
             planned = ops.where(was_cut & (factor > 2), self.h, 0.0)
             # A forced step is so short that rounding may be the cause of its error.
             planned = ops.where(error > 1, 32 * slack, planned)
             self.h, self.was_rejected = ops.larger(h * factor, planned), False
+            self.allowed = ops.larger(self.h, h * ideal)
 
         ops.branch(self.is_fixed, pass_node, adapt)
 
-    def _factor(self, error: float) -> float:
-        """An error that is NaN gives the least factor."""
-        factor = _SAFETY * np.power(error, self.exponent)
-        return ops.smaller(ops.larger(_LEAST_FACTOR, factor), _GREATEST_FACTOR)
+    def _ideal_factor(self, error: float) -> float:
+        return _SAFETY * np.power(error, self.exponent)
+
+
+def _limited(factor: float) -> float:
+    """NaN gives the least factor."""
+    return ops.smaller(ops.larger(_LEAST_FACTOR, factor), _GREATEST_FACTOR)

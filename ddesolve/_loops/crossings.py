@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
+import numpy as np
+
 from .._base import ops
+from .._base.ranges import Range, sampled
 from .._base.state import State
 from .trial import Trial
 
@@ -19,6 +22,8 @@ class Crossings(State):
     precision: float
     #: The share of a step by which a vanishing delay may dip below zero.
     allowed_dip: float
+    #: For each variable delay: its delayed time at both ends of the step, and bounds on it.
+    ranges: np.ndarray
     #: The time of a crossing within the step that was tried. The next attempt ends on it.
     time: float = math.inf
     negative_since: float = math.inf
@@ -45,12 +50,17 @@ class Crossings(State):
         return ops.where((trial.error > 1) & (self.time < trial.start + h), h, math.inf)
 
     def _locate(self) -> None:
-        trial, inside = self.trial, self.trial.end - self.window()
+        trial, first, inside = self.trial, self.trial.time(0.0), self.trial.end - self.window()
+        times = first, (2 * first + inside) / 3, (first + 2 * inside) / 3, inside
+        samples = [*map(trial.delays, times)]
+        for i in self._variable:
+            found = sampled(*[t - delays[i] for t, delays in zip(times, samples, strict=True)])
+            self.ranges[i] = ops.stack(found[:4])
         # A delay that rests at zero would be found to turn negative in every step.
-        was_positive = least(trial.delays(trial.start)) > 4 * trial.slack
+        was_positive = least(samples[0]) > 4 * trial.slack
 
-        def has_crossed(t: float) -> bool:
-            delays = trial.delays(t)
+        def has_crossed(t: float, delays: tuple[float, ...] | None = None) -> bool:
+            delays = delays or trial.delays(t)
             turns_negative = (least(delays) < 0) & (self.negative_since == math.inf) & was_positive
             return trial.tracker.has_crossed(t, trial.slack, delays) | turns_negative
 
@@ -58,7 +68,24 @@ class Crossings(State):
             time = _first_time(has_crossed, trial.start, inside)
             self.time = ops.larger(time, trial.start + 2 * trial.slack)
 
-        ops.when(has_crossed(inside), bisect)
+        ops.when(has_crossed(inside, samples[-1]), bisect)
+
+    @property
+    def _variable(self) -> list[int]:
+        return [i for i, varies in enumerate(self.trial.terms.model.is_variable) if varies]
+
+    def delayed_times(self) -> list[tuple[int, Range]]:
+        """For each variable delay, the range of its delayed time in the step that was searched."""
+        return [(i, Range(*self.ranges[i])) for i in self._variable]
+
+    def share_without_turn(self, i: int, times: Range) -> float:
+        """Less than 1 if a delayed time may have passed a discontinuity, and turned back."""
+        tracker, slack = self.trial.tracker, self.trial.slack
+        behind, ahead = (tracker.times[tracker.passed[i] + k] for k in (0, 1))
+        ends = Range.line(times.start, times.end)
+        is_ahead = times.high > ops.larger(ahead, ends.high) + slack
+        is_behind = times.low < ops.smaller(behind, ends.low) - slack
+        return ops.where(is_ahead | is_behind, 0.5, 1.0)
 
     def needs_the_future(self, delays: tuple[float, ...], h: float) -> bool:
         """A delay that only vanishes may dip below zero by the error of the state, but no more."""

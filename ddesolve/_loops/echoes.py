@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import ops
 from .._base.state import State
-from .tracker import Tracker
+from .tracker import SMOOTH, Tracker
 
 #: A step that holds at most this many echoes ends on the first.
 _FEW = 4
@@ -29,6 +29,8 @@ class Echoes(State):
     count: int
     #: Whether the planned step ends on an echo.
     is_at_echo: bool = False
+    #: The lowest order that an echo within the planned step has.
+    order: float = SMOOTH
     #: Until this time, steps may pass over echoes, or over the echoes of those.
     doubt_until: float = -math.inf
 
@@ -46,23 +48,25 @@ class Echoes(State):
         """The end of the next step, which is at most `planned`."""
         tracker, delays = self.tracker, self.delays
 
-        def is_unfinished(i: int, found: int, _: float) -> bool:
-            return (i < tracker.count) & (found <= _FEW)
-
-        def add_echoes(i: int, found: int, earliest: float) -> tuple[int, int, float]:
+        def add_echoes(i: int, found: int, earliest: float, latest: float) -> tuple:
             time, matters = tracker.times[i], tracker.orders[i] <= 1
             passed, due = (
                 ops.locate(delays, 0, self.count, t + slack - time) for t in (start, planned)
             )
-            first = ops.where(matters, time + delays[passed + 1], math.inf)
+            is_heard = matters & (due > passed)
+            self.order = ops.smaller(self.order, ops.where(is_heard, tracker.orders[i] + 1, SMOOTH))
             return (
                 i + 1,
                 ops.where(matters, found + due - passed, found),
-                ops.smaller(earliest, first),
+                ops.smaller(earliest, ops.where(matters, time + delays[passed + 1], math.inf)),
+                ops.larger(latest, ops.where(matters, time + delays[due], -math.inf)),
             )
 
-        oldest = tracker.first_after(start - delays[self.count])
-        _, found, earliest = ops.iterate(is_unfinished, add_echoes, (oldest, 0, math.inf))
-        self.is_at_echo = (found > 0) & (found <= _FEW)
+        oldest, self.order = tracker.first_after(start - delays[self.count]), SMOOTH
+        _, found, earliest, latest = ops.iterate(
+            lambda i, *_: i < tracker.count, add_echoes, (oldest, 0, math.inf, -math.inf)
+        )
+        is_few = (found > 0) & (found <= _FEW)
+        self.is_at_echo = is_few | ((found > 0) & (latest >= planned - slack))
         self.doubt_until = ops.where(found > 0, planned + delays[self.count], self.doubt_until)
-        return ops.where(self.is_at_echo & (earliest < planned - slack), earliest, planned)
+        return ops.where(is_few & (earliest < planned - slack), earliest, planned)

@@ -90,10 +90,24 @@ class Edges(State):
 
     def reaching_history(self, t: float) -> int:
         """How many edges read the history at the time `t`."""
-        last = ops.locate(self.offsets, 0, self.count - 1, self.t0 - t)
-        return ops.smaller(
-            ops.where(self.offsets[last] <= self.t0 - t, last + 1, last), self.delayed
-        )
+        return self.longer_than(t - self.t0)
+
+    def longer_than(self, delay: float) -> int:
+        """How many edges have at least this delay, and a positive one."""
+        last = ops.locate(self.offsets, 0, self.count - 1, -delay)
+        return ops.smaller(ops.where(self.offsets[last] <= -delay, last + 1, last), self.delayed)
+
+    def read_one(self, steps: Searchable, edge: int, t: float) -> Vector:
+        """An edge's component at any earlier time."""
+
+        def value(curve: Searchable, last: int) -> Vector:
+            self.cursor = piece = ops.locate(curve.knots, curve.first, last, t, self.cursor)
+            rows = column(curve.rows, self.components[edge])
+            return blend(rows, piece, fraction(curve.knots, piece, t))
+
+        early = partial(value, self.history, self.history.count)
+        late = partial(value, steps, ops.larger(steps.count - 1, steps.first))
+        return ops.either(t < self.t0, early, late)
 
     def completed(self, t: float, x: Vector, early: int) -> Vector:
         """The answer in `values`, with the `early` edges and those without delay filled in."""

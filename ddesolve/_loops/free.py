@@ -20,6 +20,7 @@ from .jumps import Jumps
 from .losses import Losses
 from .model import Terms
 from .past import Past
+from .resolution import Resolution
 from .roundoff import Roundoff
 from .sampling import Sampler
 from .scanner import Scanner
@@ -49,6 +50,8 @@ class FreeLoop(State):
     scanner: Scanner | None
     #: None for fixed steps, and without edges.
     echoes: Echoes | None
+    #: None for fixed steps.
+    resolution: Resolution | None
     #: None without events that this engine can evaluate.
     finder: Finder | None
     crossings: Crossings
@@ -138,6 +141,8 @@ class FreeLoop(State):
         self.tracker.begin(delays)
         self.trial.tolerance.begin(y, time_scale)
         self.roundoff.begin()
+        if self.resolution is not None:
+            self.resolution.begin()
         self.losses.begin()
         if (scanner := self._scanner()) is not None:
             scanner.begin(time_scale)
@@ -170,6 +175,10 @@ class FreeLoop(State):
         self.controller.h = ops.smaller(self.controller.h, self.crossings.longest_later_step())
         if scanner is not None:
             ops.when(is_finite & (self.crossings.time == math.inf), lambda: self._scan(scanner))
+        if self.resolution is not None and any(self.terms.model.is_variable):
+            is_open = (self.crossings.time == math.inf) & (self.limit == math.inf)
+            is_open = is_open & (trial.end - trial.start > 8 * trial.slack)
+            ops.when(is_open & (trial.error <= 1), self._check_variable_delays)
         is_good = (trial.error <= 1) | (self._is_forced() & is_finite)
         may_stand = (self.crossings.time == math.inf) & (self.limit == math.inf)
         ops.when(may_stand, lambda: ops.branch(is_good, self._conclude, self._reject))
@@ -179,6 +188,16 @@ class FreeLoop(State):
         # The error of a step across a switch is a guide to how much the switch matters.
         is_wrong = (self.limit < math.inf) & (trial.error > 1)
         ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
+
+    def _check_variable_delays(self) -> None:
+        """Turn the step down unless it has resolved what they read."""
+        assert self.resolution is not None
+        trial, share, h = self.trial, 1.0, self.trial.end - self.trial.start
+        for i, times in self.crossings.delayed_times():
+            share = ops.smaller(share, self.crossings.share_without_turn(i, times))
+            share = ops.smaller(share, self.resolution.after_step(i, times.start, times.end))
+        shorter = ops.larger(share * h, 4 * trial.slack)
+        self.limit = ops.where(share < 1, trial.start + shorter, math.inf)
 
     def _is_forced(self) -> bool:
         """Whether to take the step whatever its error, and to count it among the losses."""
@@ -208,14 +227,31 @@ class FreeLoop(State):
         end = ops.where(stop < free + ops.where(is_fixed, -slack, slack), stop, free)
         end = ops.where(impulse <= end + slack, impulse, end)
         end = planned = ops.clamp(end, start + slack, self.t1)
-        if (echoes := self.echoes) is not None:
-            end = planned = echoes.before_step(start, end, slack)
-            trial.ends_at_jump = trial.ends_at_jump | echoes.is_at_echo
         if (scanner := self._scanner()) is not None:
             end = scanner.before_step(start, planned, self.t1)
-            trial.ends_at_jump = (trial.ends_at_jump & (end == planned)) | scanner.is_at_switch
+        scanned, end = end, self._for_reading(start, end, slack)
+        trial.ends_at_jump = trial.ends_at_jump & (end == planned)
+        if scanner is not None:
+            scanner.is_at_switch = scanner.is_at_switch & (end == scanned)
+            trial.ends_at_jump = trial.ends_at_jump | scanner.is_at_switch
+        if self.echoes is not None:
+            trial.ends_at_jump = trial.ends_at_jump | self.echoes.is_at_echo
         self.was_cut = trial.ends_at_jump | (self.limit < math.inf) | (end < planned)
         return end
+
+    def _for_reading(self, start: float, end: float, slack: float) -> float:
+        """`end`, brought forward until the step resolves what the constant delays read."""
+        echoes, resolution = self.echoes, self.resolution
+        if resolution is None:
+            return end
+
+        def shorten(end: float, _: bool) -> tuple[float, bool]:
+            end = end if echoes is None else echoes.before_step(start, end, slack)
+            shorter = ops.larger(resolution.before_step(start, end), start + 2 * slack)
+            is_cut = shorter < end - slack
+            return ops.where(is_cut, shorter, end), is_cut
+
+        return ops.iterate(lambda _, is_cut: is_cut, shorten, (end, True))[0]
 
     def _reject(self) -> None:
         trial, controller = self.trial, self.controller
@@ -269,7 +305,12 @@ class FreeLoop(State):
         limits = [part.longest_next_step(controller.h) for part in (self.echoes, scanner) if part]
         controller.accept(h, trial.end, trial.error, self.was_cut, trial.slack)
         controller.h = least((controller.h, *limits))
-        trial.accept((self.tracker.order < SMOOTH) | is_at_echo)
+        order = self.tracker.order
+        if self.echoes is not None:
+            order = ops.smaller(order, ops.where(is_at_echo, self.echoes.order, SMOOTH))
+        if self.resolution is not None:
+            self.resolution.accept(controller.allowed, order)
+        trial.accept(order < SMOOTH)
         if scanner is not None:
             scanner.accept()
         self.losses.update(trial.end, is_last)

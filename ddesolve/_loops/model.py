@@ -1,6 +1,7 @@
 """The equation and the method as the loops call them, and the inputs of each path."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -211,6 +212,11 @@ class Terms(State):
 
     def constant_delay(self, i: int) -> float:
         return self.constant_delays[self.path, i]
+
+    def longest_delay(self) -> float:
+        """Of the constant ones."""
+        count = self.constant_delays.shape[1]
+        return reduce(ops.larger, map(self.constant_delay, range(count)))
 
     def delays(self, t: float, x: Vector) -> tuple[float, ...]:
         """Each delay at the time `t` and the state `x`."""

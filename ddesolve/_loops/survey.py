@@ -18,10 +18,10 @@ from .._base.ranges import (
     Range,
     Source,
     Wanted,
-    bounded,
     filled,
     points,
     ranges_of,
+    sampled,
 )
 from .._dense.pieces import whole_extremes
 from .edges import Edges
@@ -107,8 +107,11 @@ class Survey:
             ends = [t.start - delay.start, t.end - delay.end]
             if self._is_taken:
                 ends = [*map(partial(self._trial.one_sided, i), delay[:2], t[:2], self._ends)]
-            # Within a step and between its switches, a delayed time hardly turns around.
-            return [Range.line(*ends)._replace(hidden=delay.hidden)]
+            if not is_variable[i]:
+                return [Range.line(*ends)]
+            middle = 0.5 * (t.start + t.end)
+            inside = middle - self._trial.delays(middle, is_taken=self._is_taken)[i]
+            return [sampled(ends[0], inside, ends[1])._replace(hidden=delay.hidden)]
 
         bits = delays.depends_on[number] if delays is not None and is_variable[i] else 0
         return Source(1, TIME | bits, cache(ranges), may_hide=is_variable[i])
@@ -116,7 +119,8 @@ class Survey:
     def _history(self, time: Source) -> Enclosure | None:
         def until_the_start() -> list[Range]:
             (s,) = time.ranges()
-            return [Range.line(*[ops.smaller(end, self._terms.t0) for end in s[:2]])]
+            start, end, low, high = (ops.smaller(time, self._terms.t0) for time in s[:4])
+            return [Range(start, end, low, high, s.bend)]
 
         return self._over(self._model.history, Source(1, time.depends_on, until_the_start))
 
@@ -171,6 +175,10 @@ class Survey:
     def _delayed(self, time: Source) -> list[Range]:
         (s,), t0 = time.ranges(), self._terms.t0
         stored = self._stored(s.start, s.end)
+        if s.bend is not None:  # the delayed time may turn around
+            ends, outer = stored, lambda: filled(self._stored(s.low, s.high))
+            found = ops.branch(s.width > abs(s.end - s.start), outer, lambda: filled(ends))
+            stored = [_widened(a, Range(*b)) for a, b in zip(ends, found, strict=True)]
         early = ops.branch(s.low < t0, partial(self._history_ranges, time), lambda: filled(stored))
         return [_joined(s, t0, Range(*a), b) for a, b in zip(early, stored, strict=True)]
 
@@ -184,16 +192,18 @@ class Survey:
             return past.slope(i, ops.smaller(t, self._trial.end))
 
         samples = [ops.leaves(sample(t)) for t in (s.start, s.end, 0.5 * (s.start + s.end))]
-        return [
-            bounded(a, b, -math.inf, math.inf, abs(2 * middle - a - b), None)
-            for a, b, middle in zip(*samples, strict=True)
-        ]
+        return [sampled(a, middle, b) for a, b, middle in zip(*samples, strict=True)]
 
     def _history_ranges(self, time: Source) -> tuple[tuple[float, ...], ...]:
         history = self._history(time)
         if history is None:
             return filled(points(self._terms.history(self._terms.t0)))
         return filled(history.enclose())
+
+
+def _widened(ends: Range, outer: Range) -> Range:
+    """The range at times that bend, from those between their ends and between their bounds."""
+    return Range(ends.start, ends.end, outer.low, outer.high, outer.width)
 
 
 def _joined(s: Range, t0: float, early: Range, late: Range) -> Range:

@@ -64,6 +64,8 @@ class Tolerance(State):
     #: Whether the floor is for a unit of time, and not for a step.
     floor_is_rate: bool = True
     has_new: bool = False
+    #: It is added to each variation: infinity if the sizes alone count, and otherwise zero.
+    unbounded: float = 0.0
     time_scale: float = 0.0
     #: The largest component so far, with the step that is being tried, as long as `has_new`.
     peak: float = 0.0
@@ -76,9 +78,10 @@ class Tolerance(State):
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
         is_relative = self.is_automatic & ops.negate(self.is_fixed)
+        self.unbounded = ops.where(is_relative, 0.0, math.inf)
         self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
         rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
-        rows[_VARIATION] = ops.where(is_relative, 0.0, math.inf)
+        rows[_VARIATION] = 0.0
         rows[_IS_NEW] = is_new = 1.0 * ((size == 0) & is_relative)
         self.has_new = (is_new.max() > 0) | self.is_fixed
         self.time_scale, self.peak = time_scale, size.max()
@@ -92,11 +95,22 @@ class Tolerance(State):
         rows[_SIZE] = size = np.maximum(magnitude(start), magnitude(end))
         rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_VARIATION])
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
-        relative = np.minimum(rtol * size, (_MOST_OFFSET * rtol) * reach + rounding(size))
+        relative = self.relative(size, reach, rtol)
         most_blur = _MOST_FOR_ROUNDING * np.maximum(rows[_PEAK], size)
         blur = np.where(rows[_IS_NEW] > 0, magnitude(blur), np.minimum(magnitude(blur), most_blur))
         rows[_ALLOWED] = rows[_ATOL] + self._floor(h) + relative + blur + 0.0 * size
         ops.when(self.has_new, self._allow_for_zeros)
+
+    def relative(self, size: Vector, variation: Vector, rtol: float) -> Vector:
+        """The relative part of the tolerance."""
+        offset = rounding(size) + self.unbounded
+        return np.minimum(rtol * size, (_MOST_OFFSET * rtol) * variation + offset)
+
+    def reading_scales(self) -> tuple[Vector, Vector]:
+        """Two packed states: the absolute tolerance of the past, and each component's variation."""
+        rows, packed = self.components, self.layout.for_each_part
+        guess = rows[_IS_NEW] * (self.rtol * self.negligible * self.peak)
+        return packed(rows[_ATOL] + rows[_HIGHEST_FLOOR] + guess), packed(rows[_VARIATION])
 
     def _allow_for_zeros(self) -> None:
         rows = self.components
@@ -171,9 +185,8 @@ class Tolerance(State):
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""
         rows = self.components
-        size = np.minimum(rows[_PEAK], _MOST_OFFSET * rows[_VARIATION])
-        floor = rounding(rows[_PEAK]) + self._floor(self.time_scale)
-        return size + (rows[_ATOL] + floor) / self.rtol
+        relative = self.relative(rows[_PEAK], rows[_VARIATION], self.rtol)
+        return (rows[_ATOL] + self._floor(self.time_scale) + relative) / self.rtol
 
     def differences(self, x: Vector) -> Vector:
         """A change of each component that suits a finite difference at the packed state `x`."""

@@ -177,12 +177,13 @@ class Trial(State):
         h = self.end - self.start
         return bend * ops.where(h > 8 * self.slack, EPS * abs(self.end) / h, 0.0)
 
-    def delays(self, t: float) -> tuple[float, ...]:
-        """The delays at a time within the step that was tried."""
+    def delays(self, t: float, *, is_taken: bool = True) -> tuple[float, ...]:
+        """The delays at a time within the step. Until it `is_taken`, its first state is used."""
         past = self.past
         if self.terms.model.delays is None:
             return self.terms.delays(t, self.slopes)  # constant delays ignore the state
-        return self._delays(t, blend(past.rows, past.count, fraction(past.knots, past.count, t)))
+        theta = fraction(past.knots, past.count, t) if is_taken else 0.0
+        return self._delays(t, blend(past.rows, past.count, theta))
 
     def one_sided(self, i: int, delay: float, t: float, end: float) -> float:
         """The time at which a stage at `t`, which keeps clear of an `end`, reads delay `i`."""

@@ -186,8 +186,8 @@ class FreeRun(Run):
             tracker.forget_before(self._oldest_needed)
         if not loop.has_room() or tracker.count > tracker.capacity // 2:
             tracker.capacity = 2 * (tracker.capacity + tracker.known_behind)
-            tracker.times = _resized(tracker.times, tracker.capacity + 1)
-            tracker.orders = _resized(tracker.orders, tracker.capacity + 1)
+            tracker.times = memory.resized(tracker.times, tracker.capacity + 1)
+            tracker.orders = memory.resized(tracker.orders, tracker.capacity + 1)
 
     def _move_past(self) -> None:
         """Forget the steps that no delay can reach any more, and double the room if need be."""
@@ -202,11 +202,7 @@ class FreeRun(Run):
             f"keeping the steps beyond t = {past.knots[first + past.count - 1]:g}",
             "ask for fewer times with t_eval, or solve the span in parts",
         )
-        past.knots = _resized(past.knots[first:], loop.capacity + 1)
-        past.rows = _resized(past.rows[first:], loop.capacity + 1)
-
-
-def _resized(array: np.ndarray, length: int) -> np.ndarray:
-    result = np.empty((length, *array.shape[1:]))
-    result[: len(array)] = array
-    return result
+        past.knots = memory.resized(past.knots[first:], loop.capacity + 1)
+        past.rows = memory.resized(past.rows[first:], loop.capacity + 1)
+        if loop.resolution is not None:
+            loop.resolution.make_room(past.knots[0] if first else -math.inf, loop.capacity)

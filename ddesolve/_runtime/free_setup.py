@@ -22,6 +22,7 @@ from .._prepare.options import Adaptive
 from .events import make_impulses
 from .implicit import make_constraints, make_linear, make_memory
 from .network import distinct_delays
+from .resolving import make_resolution, stage_weights
 from .run import Run
 
 #: The tolerances of a fixed step, which only decide whether it agrees with itself.
@@ -45,9 +46,13 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
         controller=_make_controller(run, steps),
         scanner=None if is_fixed or job.recording is None else Scanner(trial=trial),
         echoes=None if is_fixed else _make_echoes(trial.tracker),
+        resolution=None
+        if is_fixed
+        else make_resolution(job, trial, float(run.delays.max()), capacity),
         finder=finder,
         crossings=Crossings(
             trial=trial,
+            ranges=np.zeros((len(job.equation.delays), 4)),
             precision=1e-8 if is_fixed else min(steps.rtol, 1e-3),
             allowed_dip=2.0 if is_fixed else math.sqrt(steps.rtol),
         ),
@@ -80,6 +85,9 @@ def change_method(loop: FreeLoop, run: Run) -> None:
     loop.controller.exponent, loop.controller.least_growth = _exponent(job), _least_growth(job)
     loop.stiffness_meter = _make_stiffness_meter(job, trial)
     loop.roundoff.begin()
+    if loop.resolution is not None:
+        loop.resolution.weights = stage_weights(job.method)
+        loop.resolution.groups = len(loop.resolution.weights)
 
 
 def _make_trial(run: Run, steps: Adaptive) -> Trial:

@@ -1,0 +1,245 @@
+"""Keeps a step short enough to resolve the past that it reads.
+
+The stages sample the past at a few times, so the error estimate is blind to a transient between
+them. But wherever the past has a transient, it has short pieces. If a step would read such pieces,
+they are compared with a few samples of all that it reads. The step then ends before a piece that
+those samples cannot account for, or else it is only a few times as long as that piece.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Literal
+
+import numpy as np
+
+from .._base import memory, ops
+from .._base.ops import Vector
+from .._base.state import State
+from .._base.times import rounding
+from .._dense.pieces import fitting_fractions
+from .edges import Edges
+from .tracker import SMOOTH
+from .trial import Trial
+
+#: A step may read a piece unexamined if it is at most this many times as long as the step that the
+#: piece's own error would have allowed. A smooth pulse that it could then miss is below about 50
+#: tolerances high, and fills a seventh of it.
+SMOOTH_WIDTH = 12.0
+_FRACTIONS = fitting_fractions(8).tolist()
+_BARYCENTRIC = [0.5, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 0.5]
+#: Groups of five samples. Any half of the step lies in a gap of one of the first three, so a pulse
+#: that the stages might miss leaves that group smooth. The others leave out an end of the step.
+_WITH_GAPS = (0, 5, 6, 7, 8), (0, 2, 6, 7, 8), (0, 1, 2, 3, 8)
+_WITHOUT_START, _WITHOUT_END = (3, 4, 5, 6, 8), (0, 2, 3, 4, 5)
+#: With these factors on a group's third and fourth divided differences, they bound the distance of
+#: a single kink from the polynomial through all samples, wherever the kink lies.
+_THIRD, _FOURTH = 0.06, 0.6
+#: What the samples show is still resolved if it is this large a share of a component's variation,
+#: since a steep function of it could have a pulse of its own.
+_LARGE = 0.02
+#: Where a piece is compared. This is off its middle, where a symmetric wave would be zero.
+_TEST_FRACTION = 0.37
+
+
+def sharp_width(order: float) -> float:
+    """The longest step that may read a stretch between two discontinuities, in units of it.
+
+    Pieces there may be polynomials, which have no error. The stages leave gaps of half a step, and
+    a pulse takes one stretch if its slope may jump, and otherwise one more than its `order`.
+    """
+    return ops.where(order <= 1, 2.0, 2 * (order + 1))
+
+
+def roughness_weights(has_start: bool, has_end: bool) -> np.ndarray:
+    """Of shape (groups, 2, samples), for a method that has stages at these ends of a step."""
+
+    def difference(group: tuple[int, ...]) -> np.ndarray:
+        weights, places = np.zeros(len(_FRACTIONS)), np.take(_FRACTIONS, group)
+        weights[list(group)] = 1 / (places[:, None] - places + np.eye(len(group))).prod(axis=1)
+        return weights
+
+    groups = [*_WITH_GAPS, *[_WITHOUT_START] * (not has_start), *[_WITHOUT_END] * (not has_end)]
+    thirds = [(difference(group[:4]) + difference(group[1:])) / 2 for group in groups]
+    return np.stack([_THIRD * np.array(thirds), _FOURTH * np.array([*map(difference, groups)])], 1)
+
+
+class Resolution(State):
+    trial: Trial
+    #: The starts of the pieces, and after the `count` of them the end of the last. The first is
+    #: minus infinity. The history has `given` of them, and each step of the path adds one.
+    knots: np.ndarray
+    #: For each piece, the longest step that may read it unexamined.
+    widths: np.ndarray
+    given: int
+    #: For each delay, the piece at which its last search has started.
+    cursors: np.ndarray
+    #: From `roughness_weights`.
+    weights: np.ndarray
+    groups: int
+    #: Two flat packed states: the error that does not matter in each, and its variation so far.
+    scales: np.ndarray
+    #: Whether a constant delay may need examining.
+    has_constant_delays: Literal[True, False]
+    #: The least width in the history.
+    finest_given: float
+    count: int = 0
+    #: The least width since the time `since`, and in the longest delay before that.
+    finest: float = math.inf
+    finest_before: float = math.inf
+    since: float = 0.0
+    #: The time of the latest discontinuity.
+    sharp_time: float = 0.0
+    #: The longest step that the edges examined so far allow.
+    allowed: float = 0.0
+
+    def begin(self) -> None:
+        self.count, self.since = self.given, self.trial.terms.t0
+        self.sharp_time = self.since
+        self.finest, self.finest_before = math.inf, self.finest_given
+
+    def accept(self, allowed: float, order: float) -> None:
+        """Note the step that was tried, whose error would have `allowed` this length.
+
+        `order` is that of the discontinuity at its end.
+        """
+        trial, reach = self.trial, self.trial.terms.longest_delay()
+        is_sharp = order < SMOOTH
+        sharp = ops.where(is_sharp, sharp_width(order) * (trial.end - self.sharp_time), math.inf)
+        width = ops.smaller(SMOOTH_WIDTH * allowed, sharp)
+        self.sharp_time = ops.where(is_sharp, trial.end, self.sharp_time)
+        self.widths[self.count], self.knots[self.count + 1] = width, trial.end
+        self.count, finest = self.count + 1, ops.smaller(self.finest, width)
+        is_over = trial.end > self.since + reach
+        self.finest_before = ops.where(is_over, finest, self.finest_before)
+        self.finest = ops.where(is_over, math.inf, finest)
+        self.since = ops.where(is_over, trial.end, self.since)
+
+    def make_room(self, oldest: float, steps: int) -> None:
+        """Have room for so many more steps, and merge those before the time `oldest`."""
+        first = max(int(ops.locate(self.knots, 0, self.count, oldest)) - 1, self.given)
+        kept = np.r_[: self.given + 1, first + 1 : self.count + 1]
+        self.count = len(kept) - 1
+        self.knots = memory.resized(self.knots[kept], len(kept) + steps)
+        self.widths = memory.resized(self.widths[kept], len(kept) + steps)
+
+    def before_step(self, start: float, end: float) -> float:
+        """`end`, or an earlier one if the constant delays would read too much for one step."""
+        if not self.has_constant_delays:
+            return end
+        h, finest = end - start, ops.smaller(self.finest, self.finest_before)
+        allowed = ops.branch(h > finest, lambda: self._of_constant_delays(start, h), lambda: h)
+        return ops.where(allowed < h, start + allowed, end)
+
+    def after_step(self, i: int, first: float, last: float) -> float:
+        """The share of the step to keep, in which the time of delay `i` ran between these two."""
+        span = abs(last - first)
+        share = self._of_state(i, ops.smaller(first, last), span) / span
+        # The delayed time does not move evenly, so the next attempt stops short of the piece.
+        return ops.where(share < 1, ops.where(last > first, 0.9 * share, 0.5), 1.0)
+
+    @ops.subroutine
+    def _of_constant_delays(self, start: float, h: float) -> float:
+        terms, allowed = self.trial.terms, h
+        for i, varies in enumerate(terms.model.is_variable):
+            if not varies:
+                found = self._of_state(i, start - terms.constant_delay(i), h)
+                allowed = ops.smaller(allowed, found)
+        if terms.edges is None:
+            return allowed
+        return ops.smaller(allowed, self._of_edges(terms.edges, start, h))
+
+    @ops.subroutine
+    def _of_state(self, i: int, first: float, span: float) -> float:
+        """How much of the `span` from the time `first` on a step may read of the whole state."""
+        last = ops.smaller(first + span, self.knots[self.count])
+
+        def is_wide(piece: int) -> bool:
+            return (self.knots[piece] < last) & (self.widths[piece] >= span)
+
+        def examine() -> float:
+            read, scales = partial(self.trial.past.search, i), self.trial.tolerance.reading_scales()
+            return self._examine(read, scales, piece, first, span)
+
+        self.cursors[i] = oldest = ops.locate(self.knots, 0, self.count, first, self.cursors[i])
+        (piece,) = ops.iterate(is_wide, lambda piece: (piece + 1,), (oldest,))
+        return ops.branch(self.knots[piece] < last, examine, lambda: span)
+
+    def _of_edges(self, edges: Edges, start: float, h: float) -> float:
+        """Walk through the pieces and the edges together, which are both in the order of time."""
+        knots, self.allowed = self.knots, h
+        for row, scale in enumerate(self.trial.tolerance.reading_scales()):
+            self.scales[row] = np.ravel(scale)
+
+        def examine(piece: int, edge: int) -> None:
+            scales = tuple([self.scales[row, edges.components[edge]] for row in (0, 1)])
+            read, first = partial(self._read_edge, edge), start + edges.offsets[edge]
+            found = self._examine(read, scales, piece, first, h)
+            self.allowed = ops.smaller(self.allowed, np.min(found))
+
+        def advance(piece: int, edge: int) -> tuple[int, int]:
+            piece = ops.locate(knots, piece, self.count, start + edges.offsets[edge], piece)
+            is_fine = (self.widths[piece] < h) & (knots[piece] < start + edges.offsets[edge] + h)
+            stop = ops.where(is_fine, edges.longer_than(start - knots[piece + 1]), edge)
+            ops.each_index(edge, stop, partial(examine, piece))
+            is_read = knots[piece] < start + edges.offsets[edge] + h
+            piece = ops.where(is_read, piece + 1, piece)
+            unread = edges.longer_than(start + h - knots[piece])
+            return piece, ops.larger(ops.larger(stop, unread), edge + ops.where(is_read, 0, 1))
+
+        ops.iterate(lambda k, edge: (k < self.count) & (edge < edges.delayed), advance, (0, 0))
+        return self.allowed
+
+    @ops.subroutine
+    def _read_edge(self, edge: int, t: float) -> Vector:
+        assert self.trial.terms.edges is not None
+        return self.trial.terms.edges.read_one(self.trial.past, edge, t)
+
+    def _examine(
+        self, read: Callable[[float], Vector], scales: tuple, piece: int, first: float, span: float
+    ) -> float:
+        """The longest part of the `span` whose pieces, from `piece` on, follow from its samples."""
+        # The ends may lie on jumps, which the step does not cross.
+        clear = rounding(abs(first) + abs(self.knots[self.count]) + span)
+        low, high = first + clear, ops.smaller(first + span, self.knots[self.count]) - clear
+        samples = [read(low + c * (high - low)) for c in _FRACTIONS]
+        size, base = reduce(np.maximum, map(abs, samples)), samples[0]
+        samples = [sample - base for sample in samples]
+        (floor, variation), tolerance = scales, self.trial.tolerance
+        allowed = np.maximum(
+            floor + tolerance.relative(size, variation, tolerance.rtol),
+            np.minimum(self._roughness(samples), _LARGE * variation),
+        )
+
+        def test(piece: int, _: float) -> tuple[int, float]:
+            start, end = ops.larger(self.knots[piece], low), self.knots[piece + 1]
+            t = start + _TEST_FRACTION * (ops.smaller(end, high) - start)
+            miss = abs(read(t) - base - _interpolated(samples, (t - low) / (high - low)))
+            is_hidden = (self.widths[piece] < span) & (t > start) & np.any(miss > allowed)
+            shorter = ops.larger(self.knots[piece] - first, self.widths[piece])
+            return ops.smaller(piece + 1, self.count), ops.where(is_hidden, shorter, span)
+
+        def goes_on(piece: int, longest: float) -> bool:
+            return (self.knots[piece] < high) & (longest == span)
+
+        return ops.iterate(goes_on, test, (piece, span + 0.0 * first))[1]
+
+    def _roughness(self, samples: list[Vector]) -> Vector:
+        """The part of the samples' roughness that the stages see, wherever they lie."""
+
+        def of_group(group: int, least: Vector) -> tuple[int, Vector]:
+            third, fourth = (
+                sum(self.weights[group, order, j] * samples[j] for j in range(1, len(samples)))
+                for order in (0, 1)
+            )
+            return group + 1, np.minimum(least, abs(third) + abs(fourth))
+
+        start = 0, samples[0] + math.inf
+        return ops.iterate(lambda group, _: group < self.groups, of_group, start)[1]
+
+
+def _interpolated(samples: list[Vector], c: float) -> Vector | float:
+    """The polynomial through the samples, of which the first is zero, in barycentric form."""
+    weights = [w / (c - node) for w, node in zip(_BARYCENTRIC, _FRACTIONS, strict=True)]
+    total = sum(weights)
+    return sum(w * sample for w, sample in zip(weights[1:], samples[1:], strict=True)) / total

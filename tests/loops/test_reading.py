@@ -1,0 +1,59 @@
+"""A step resolves the past that it reads, whatever kind of look-up reads it."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ddesolve import DDE, Delay, Impulse, solve_dde
+
+
+def pills(rate, lag):
+    fun = lambda t, x, z: [-rate * x[0], rate * z[0] - 0.1 * x[1]]
+    return DDE(fun, [0, 0], lag, (0, 120), impulses=Impulse(np.arange(0, 97, 24), [1, 0]))
+
+
+def blood_level(rate, lag):
+    ages = 120 - lag - np.arange(0, 97, 24)
+    return rate / (rate - 0.1) * (np.exp(-0.1 * ages) - np.exp(-rate * ages)).sum()
+
+
+@pytest.mark.parametrize("method", [None, "Radau", "RK45"])
+@pytest.mark.parametrize(("rate", "lag"), [(1000, 5), (300, 2.7), (4000, 11)])
+def test_a_pill_that_dissolves_quickly_reaches_the_blood_later(rate, lag, method):
+    sol = solve_dde(pills(rate, lag), method)
+    assert sol.y[1, -1] == pytest.approx(blood_level(rate, lag), rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [16, 17, 200])
+def test_every_follower_in_a_network_gains_the_area_of_a_pulse(count):
+    def fun(t, x, z):
+        leader = 1.0 * (1 < t < 1.1) - 1.0 * (1.1 < t < 1.2)
+        return np.concatenate([[leader], 100 * z])
+
+    edges = Delay(np.random.default_rng(0).uniform(5, 20, count), 0)
+    sol = solve_dde(DDE(fun, [0] + count * [1], edges, (0, 40)))
+    assert_allclose(sol.y[1:, -1], 2, rtol=1e-5)
+
+
+def test_a_steep_function_of_a_delayed_spike():
+    def fun(t, x, z):
+        spiking = 1000 * (x[0] - x[0] ** 3 / 3 - x[1])
+        return [spiking, x[0] + 0.9, 1000 * math.exp(-40 * z[0] ** 2)]
+
+    sol = solve_dde(DDE(fun, [-2, -0.6, 0], 1.3, (0, 40)))
+    assert sol.y[2, -1] == pytest.approx(13.075069, rel=1e-5)
+
+
+def test_a_delayed_time_that_passes_a_jump_and_turns_back():
+    tau = lambda t, x: 2.92 + 0.3 * np.sin(2 * np.pi * t)
+    sol = solve_dde(DDE(lambda t, x, z: [0, z[0]], [0, 0], tau, (0, 6), y0=[1, 1]))
+    assert sol.y[1, -1] == pytest.approx(4.2329133543, rel=1e-7)
+
+
+def test_a_longer_delay_reads_a_pulse_of_an_earlier_part():
+    fun, pulse = lambda t, x, z: [0, 10 * z[0]], [Impulse(1, [1, 0]), Impulse(1.1, [-1, 0])]
+    sol = solve_dde(DDE(fun, [0, 1], 0.5, (0, 3), impulses=pulse))
+    sol = solve_dde(DDE(fun, sol, 0.5, (3, 5)))
+    assert solve_dde(DDE(fun, sol, 8, (5, 20))).y[1, -1] == pytest.approx(3, rel=1e-5)
