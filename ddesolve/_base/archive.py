@@ -65,6 +65,11 @@ def write(path: str | os.PathLike[str], kind: str, record: Record) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+    except PermissionError as error:  # its own message would name the draft
+        # Windows cannot replace a file that is open, and gives the same error for that.
+        fix = "close it if it is open, as it is after numpy.load, or " * target.is_file()
+        cause = f"cannot save {path} ({error.strerror}); {fix}choose a place that you may write to"
+        raise PermissionError(error.errno, cause) from error
     finally:
         draft.unlink(missing_ok=True)
 

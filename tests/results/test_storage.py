@@ -131,6 +131,19 @@ def test_plain_numpy_opens_a_file(tmp_path):
     )
 
 
+def test_a_file_that_windows_holds_open_is_to_be_closed(tmp_path, monkeypatch):
+    def refuse(draft, target):
+        raise PermissionError(13, "Access is denied", str(draft))
+
+    path, sol = tmp_path / "held.npz", solve_dde(example_5_3(), "Euler", 4)
+    path.write_bytes(b"old")
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(PermissionError, match=r"held\.npz.*close it") as caught:
+        sol.save(path)
+    assert ".part" not in str(caught.value)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
 def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
     def partly(file, **arrays):
         file.write(b"PK")
