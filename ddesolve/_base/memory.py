@@ -1,17 +1,18 @@
 """Refuses work that cannot fit in memory, before the system has to."""
 
 import sys
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 _ALWAYS_FITS, _CACHE_LINE = 2**26, 64
-# A container's limit and its statistics, under the two versions of Linux's control groups.
-_CGROUPS = (
-    ("/sys/fs/cgroup", "memory.max", "anon"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
-)
+#: For the two versions of Linux's control groups, by the controller that lists a process: the
+#: root, the file with a group's limit, and the statistic of what the group uses.
+_CGROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max", "anon"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
+}
 
 
 def check(size: int, what: str, fix: str) -> None:
@@ -35,14 +36,10 @@ def resized(array: np.ndarray, length: int) -> np.ndarray:
 
 
 def available() -> int:
-    """The least of the free memory, the container's room, and the room in the address space."""
+    """The least of the free memory, the room in each control group, and in the address space."""
     import psutil
 
-    limits = [psutil.virtual_memory().available]
-    for folder, limit, used in _CGROUPS:
-        with suppress(OSError, ValueError, KeyError):
-            statistics = dict(map(str.split, Path(folder, "memory.stat").read_text().splitlines()))
-            limits.append(int(Path(folder, limit).read_text()) - int(statistics[used]))
+    limits = [psutil.virtual_memory().available, *_room_in_groups()]
     if sys.platform != "win32":
         import resource
 
@@ -50,6 +47,26 @@ def available() -> int:
         if cap != resource.RLIM_INFINITY:
             limits.append(cap - psutil.Process().memory_info().vms)
     return max(min(limits), 0)
+
+
+def _room_in_groups() -> Iterator[int]:
+    """A limit may be on the group of this process, or on any group above it."""
+    entries = [line.split(":", 2) for line in _lines(Path("/proc/self/cgroup"))]
+    paths = {name: path for _, names, path in entries for name in names.split(",")}
+    for controller, (root, limit, used) in _CGROUPS.items():
+        own = PurePosixPath(paths.get(controller, "").lstrip("/"))
+        for group in (own, *own.parents):
+            statistics = dict(map(str.split, _lines(Path(root, group, "memory.stat"))))
+            caps = filter(str.isdigit, _lines(Path(root, group, limit)))  # no limit reads "max"
+            yield from (int(cap) - int(statistics.get(used, 0)) for cap in caps)
+
+
+def _lines(file: Path) -> list[str]:
+    """There are none if this system lacks the file, or hides it."""
+    try:
+        return file.read_text(errors="replace").splitlines()
+    except OSError:
+        return []
 
 
 def _text(size: int) -> str:

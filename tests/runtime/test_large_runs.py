@@ -10,6 +10,7 @@ import sys
 import textwrap
 import tracemalloc
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -350,3 +351,31 @@ def test_a_memory_cap_is_respected():
     refusal, *shapes = done.stdout.splitlines()
     assert refusal.startswith("this ensemble needs 8") and "MB are available" in refusal
     assert shapes == ["(500, 1, 1)", "(150, 1, 200001)"], done.stderr
+
+
+@pytest.mark.parametrize("group", ["", "slurm/job:7/", "slurm/job:7/step/"])
+@pytest.mark.parametrize(
+    ("entry", "root", "limit", "no_limit", "used"),
+    [
+        ("0:", "sys/fs/cgroup", "memory.max", "max", "anon"),
+        ("4:cpu,memory", "sys/fs/cgroup/memory", "memory.limit_in_bytes", 2**63, "total_rss"),
+    ],
+)
+def test_a_limit_on_any_enclosing_control_group_is_seen(
+    entry, root, limit, no_limit, used, group, monkeypatch
+):
+    files = {
+        "/proc/self/cgroup": f"5:pids:/elsewhere\n{entry}:/slurm/job:7/step\n",
+        f"/{root}/slurm/{limit}": f"{no_limit}\n",
+        f"/{root}/{group}{limit}": "50000000\n",
+        f"/{root}/{group}memory.stat": f"file 7\n{used} 20000000\n",
+    }
+
+    def read_text(path, *_, **__):
+        if path.as_posix() not in files:
+            raise FileNotFoundError(path)
+        return files[path.as_posix()]
+
+    monkeypatch.setattr(Path, "read_text", read_text)
+    with pytest.raises(MemoryError, match="30 MB are available"):
+        solve_ensemble(example_5_3(), "RandomizedEuler", 10_000, paths=1000)
