@@ -33,7 +33,12 @@ _HEAP_TYPE = 1 << 9
 
 _KNOWN_LIBRARIES = {"numpy", "scipy", "pandas", "matplotlib", "numba", PACKAGE}
 PLAIN_TYPES = {int, float, complex, bool, str, bytes, type(None), np.float64, np.int64}
-_IMMUTABLE = (*PLAIN_TYPES, np.generic, np.dtype, range, slice, enum.Enum, Symbol, Layout)
+#: Python knows these by their identity. `functools.Placeholder` came with Python 3.14.
+_SINGLETONS = (..., NotImplemented, getattr(functools, "Placeholder", None))
+_IMMUTABLE = (
+    *PLAIN_TYPES, *map(type, _SINGLETONS), np.generic, np.dtype, range, slice, enum.Enum, Symbol,
+    Layout,
+)  # fmt: skip
 _KINDS: dict[type, str] = {
     FunctionType: "function", ModuleType: "module", type: "type", np.ufunc: "ufunc",
     MethodType: "method", BuiltinFunctionType: "builtin", staticmethod: "decorated",
