@@ -193,12 +193,13 @@ def _submitter(
 def _remote_submitter(
     executor: Executor, task: Work, monitor: Monitor
 ) -> Callable[[range], Future]:
-    import cloudpickle
+    from .._base.pickling import dumps
 
+    # An importable function would travel by name, and find its globals at their defaults.
+    frozen = task.frozen()
     try:
-        # An importable function would travel by name, and find its globals at their defaults.
-        payload = cloudpickle.dumps(task.frozen())
-    except Exception as error:
+        payload = dumps(frozen)
+    except Exception as error:  # an object may refuse to be pickled in any way
         raise TypeError(
             f"the problem cannot be sent to other processes ({error}); remove that object from "
             "it, or pass a ThreadPoolExecutor as workers"

@@ -98,6 +98,16 @@ def test_workers_see_the_present_variables_of_an_importable_module(tmp_path):
     assert run_script(script, tmp_path) == ["-2.0"] * 3 + ["-6.0"] * 3 + ["caught"]
 
 
+def test_a_ufunc_that_the_script_has_imported_reaches_other_processes():
+    script = """
+        from ddesolve import DDE, solve_ensemble
+        from scipy.special import j0
+        problem = DDE(lambda t, x, z: j0(z), 0, 1, (0, 1))
+        print(solve_ensemble(problem, "Euler", 4, paths=32, workers=2).y[-1, 0, -1])
+    """
+    assert run_script(script) == ["1.0"]
+
+
 @needs_fork
 def test_a_fork_while_another_thread_compiles_leaves_a_working_child():
     script = """
