@@ -4,10 +4,11 @@ import atexit
 import multiprocessing
 import os
 import pickle
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
@@ -25,8 +26,9 @@ Product = TypeVar("Product", covariant=True)
 
 _BLOCKS_IN_FLIGHT = 64  # for an executor that does not tell its size
 _IDLE_SECONDS = 10  # after which a worker process ends
-#: Pools for reuse, by process and size. A forked child must not use its parent's pools.
-_idle_pools: dict[tuple[int, int], "ProcessPoolExecutor"] = {}
+#: Pools for reuse, by process and size, each with the surroundings that its workers have
+#: inherited. A forked child must not use its parent's pools.
+_idle_pools: dict[tuple[int, int], tuple["ProcessPoolExecutor", object]] = {}
 # A pool that outlives its own module makes loky print an error as Python exits.
 atexit.register(_idle_pools.clear)
 
@@ -141,21 +143,34 @@ def _process_pool(workers: int) -> Iterator[Executor]:
     """A pool that this run alone uses, so that stopping it disturbs no other run."""
     from loky import ProcessPoolExecutor
 
-    key = os.getpid(), workers
-    pool = _idle_pools.pop(key, None)
-    if pool is None or not _is_alive(pool):
-        pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts)
+    key, surroundings = (os.getpid(), workers), _surroundings()
+    pool = _take_idle_pool(key, surroundings) or ProcessPoolExecutor(
+        workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts
+    )
     try:
         yield pool
     except BaseException:
         pool.shutdown(wait=False, kill_workers=True)
         raise
-    if _idle_pools.setdefault(key, pool) is not pool:
+    if _idle_pools.setdefault(key, (pool, surroundings))[0] is not pool:
         pool.shutdown(wait=False)
 
 
+def _surroundings() -> object:
+    """What a new worker would inherit. The inode tells a folder from a new one of the same name."""
+    return os.getcwd(), os.stat(os.curdir).st_ino, [*sys.path], dict(os.environ)
+
+
+def _take_idle_pool(key: tuple[int, int], surroundings: object) -> "ProcessPoolExecutor | None":
+    pool, inherited = _idle_pools.pop(key, (None, None))
+    if pool is None or (inherited == surroundings and _is_alive(pool)):
+        return pool
+    pool.shutdown(wait=False)
+    return None
+
+
 def _is_alive(pool: Executor) -> bool:
-    with suppress(RuntimeError):  # raised if a worker was killed while the pool was idle
+    with suppress(BrokenExecutor):  # raised if a worker was killed while the pool was idle
         return pool.submit(bool, 1).result()
     return False
 

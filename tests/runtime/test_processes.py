@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 from scipy import special
@@ -29,6 +30,19 @@ def test_closing_one_generator_leaves_another_running():
     solved = next(second)
     first.close()
     assert solved + sum(second) == 320
+
+
+def test_workers_follow_the_folder_the_path_and_the_environment(tmp_path, monkeypatch):
+    problem = DDE(lambda t, x, z: -special.j0(z), 1, 1, (0, 1))
+    look = lambda block: (Path.cwd(), sys.path[0], os.environ.get("DDE_STUDY"))
+    changes = [
+        lambda: None,
+        lambda: monkeypatch.chdir(tmp_path),
+        lambda: (monkeypatch.syspath_prepend(tmp_path), monkeypatch.setenv("DDE_STUDY", "2")),
+    ]
+    for change in changes:
+        change()
+        assert set(map_ensemble(look, problem, "Euler", 2, paths=32, workers=2)) == {look(None)}
 
 
 @needs_fork
