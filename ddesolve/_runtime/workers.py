@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 from .._base import checks
@@ -26,6 +27,7 @@ Product = TypeVar("Product", covariant=True)
 
 _BLOCKS_IN_FLIGHT = 64  # for an executor that does not tell its size
 _IDLE_SECONDS = 10  # after which a worker process ends
+_BEFORE_QUEUES_CLOSE = 100  # multiprocessing closes its queues with the priority 10
 #: Pools for reuse, by process and size, each with the surroundings that its workers have
 #: inherited. A forked child must not use its parent's pools.
 _idle_pools: dict[tuple[int, int], tuple["ProcessPoolExecutor", object]] = {}
@@ -154,6 +156,20 @@ def _process_pool(workers: int) -> Iterator[Executor]:
         raise
     if _idle_pools.setdefault(key, (pool, surroundings))[0] is not pool:
         pool.shutdown(wait=False)
+    _end_idle_pools_at_exit(os.getpid())
+
+
+@cache
+def _end_idle_pools_at_exit(process: int) -> None:
+    """A `multiprocessing.Process` waits for its children before any hook of `atexit` runs."""
+    from multiprocessing.util import Finalize
+
+    def end() -> None:
+        for key in [key for key in _idle_pools if key[0] == process]:
+            _idle_pools.pop(key)[0].shutdown()
+
+    if multiprocessing.parent_process() is not None:
+        Finalize(None, end, exitpriority=_BEFORE_QUEUES_CLOSE)
 
 
 def _surroundings() -> object:

@@ -66,6 +66,25 @@ def test_a_forked_child_can_use_workers_after_its_parent_did():
     assert run_script(script) == ["-0.5"] * 4
 
 
+@needs_fork
+def test_a_child_process_does_not_wait_for_its_idle_workers():
+    script = """
+        import multiprocessing
+        from ddesolve import DDE, solve_ensemble
+        def run():
+            problem = DDE(lambda t, x, z: -z, 1, 1, (0, 2))
+            solve_ensemble(problem, "Heun", 4, paths=32, workers=2, engine="python")
+            solved.set()
+        context = multiprocessing.get_context("fork")
+        solved, child = context.Event(), context.Process(target=run)
+        child.start()
+        solved.wait(60)
+        child.join(7)
+        print(child.exitcode)
+    """
+    assert run_script(script) == ["0"]
+
+
 MODEL = """
 import dataclasses
 from scipy import special
