@@ -6,6 +6,7 @@ is shared, not copied.
 """
 
 import builtins
+import enum
 import functools
 import operator
 import random
@@ -151,6 +152,10 @@ class Copier:
 
     def _ufunc(self, ufunc: np.ufunc) -> object:
         return self._library_code(ufunc, "numpy")
+
+    def _member(self, member: enum.Enum) -> object:
+        self._class(type(member))  # which is shared too, but a subclass may want to know of it
+        return member
 
     def _type(self, cls: type) -> object:
         if self._is_library(cls.__module__):

@@ -1,5 +1,6 @@
 """What `copying` needs to know about Python's objects: their kinds, contents and origins."""
 
+import dis
 import enum
 import functools
 import io
@@ -17,6 +18,7 @@ from types import (
     MemberDescriptorType,
     MethodType,
     ModuleType,
+    TracebackType,
 )
 
 import numpy as np
@@ -36,7 +38,7 @@ PLAIN_TYPES = {int, float, complex, bool, str, bytes, type(None), np.float64, np
 #: Python knows these by their identity. `functools.Placeholder` came with Python 3.14.
 _SINGLETONS = (..., NotImplemented, getattr(functools, "Placeholder", None))
 _IMMUTABLE = (
-    *PLAIN_TYPES, *map(type, _SINGLETONS), np.generic, np.dtype, range, slice, enum.Enum, Symbol,
+    *PLAIN_TYPES, *map(type, _SINGLETONS), np.generic, np.dtype, range, slice, Symbol,
     Layout,
 )  # fmt: skip
 _KINDS: dict[type, str] = {
@@ -75,6 +77,8 @@ class _Unpickler(pickle.Unpickler):
 @functools.lru_cache(maxsize=256)
 def _kind_of_type(cls: type) -> str | None:
     """How objects of this type are copied; None if they are shared, since they cannot change."""
+    if issubclass(cls, enum.Enum):
+        return "member"
     if issubclass(cls, _IMMUTABLE) or cls.__name__ == "_tuplegetter":
         return None
     if issubclass(cls, list | tuple | dict | set | deque) and not cls.__dictoffset__:
@@ -108,6 +112,18 @@ def nested_codes(code: CodeType) -> Iterator[CodeType]:
 def names_in(code: CodeType) -> frozenset[str]:
     """The globals and attributes that the code mentions."""
     return frozenset(name for part in nested_codes(code) for name in part.co_names)
+
+
+def last_call(trace: TracebackType) -> TracebackType:
+    """The place at which an error arose."""
+    while trace.tb_next is not None:
+        trace = trace.tb_next
+    return trace
+
+
+def is_raise(place: TracebackType) -> bool:
+    """Whether an error arose from a ``raise`` statement, and so was meant."""
+    return place.tb_frame.f_code.co_code[place.tb_lasti] == dis.opmap["RAISE_VARARGS"]
 
 
 def contents(cell: CellType) -> list[object]:

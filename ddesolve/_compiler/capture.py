@@ -131,8 +131,10 @@ def capture(
         program, sandbox, is_fallible = _record(tape, function, blanks, args, parameters)
         captured = Capture(name, hoist(program, name), tape.data, parameters, is_fallible)
         identity = program, *sandbox.codes
+        # A library's object, such as a table, may act in any way behind the same code.
+        is_verified = identity in _verified and not sandbox.is_opaque
         # In Python, a derivative comes from differences, which would not agree closely enough.
-        if identity not in _verified and not tape.has_derivative:
+        if not is_verified and not tape.has_derivative:
             _compare(captured, function, args, probes())
             _remember(_verified, identity, None)
         return captured
@@ -198,7 +200,7 @@ def _record(
 
     def run(*inputs: object) -> object:
         try:
-            return copy(*inputs, *copied_args)
+            return sandbox.call(copy, *inputs, *copied_args)
         finally:
             if sandbox.has_changed:  # after each branch, since another may undo the change
                 raise tape.refusal("it is not pure: it changes a variable")
@@ -265,9 +267,11 @@ def _check_agreement(got: np.ndarray, wanted: np.ndarray) -> None:
 
 @np.errstate(all="ignore")
 def _try(function: Callable[..., object], args: tuple) -> list[np.ndarray] | None:
-    with suppress(Exception):  # a made-up point may lie outside the function's domain
-        return _numbers(function(*args))
-    return None
+    try:
+        value = function(*args)
+    except Exception:  # a made-up point may lie outside the function's domain
+        return None
+    return _numbers(value)
 
 
 def _numbers(tree: object) -> list[np.ndarray]:

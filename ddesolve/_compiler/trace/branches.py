@@ -1,7 +1,5 @@
 """Records Python's own ``if`` and ``raise``, by running a function along each of its branches."""
 
-import builtins
-import dis
 import itertools
 from collections.abc import Callable
 from types import FrameType
@@ -9,8 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._base.introspection import is_raise, last_call
 from ..._base.ops import NotCompilable
 from ..tape import BOOL, REAL, Structure, Tape
+from .handlers import is_sandboxed
 from .trees import flatten_values
 from .values import (
     Real,
@@ -102,17 +102,15 @@ class BranchExplorer:
     def _is_the_functions_own(self, error: Exception) -> bool:
         """Whether the real function would raise too, rather than only with our stand-ins."""
         trace = error.__traceback__
-        while trace is not None and trace.tb_next is not None:
-            trace = trace.tb_next
         if trace is None or isinstance(error, NotCompilable) or error.__context__ is not None:
             return False
+        trace = last_call(trace)
         frame, place = trace.tb_frame, trace.tb_lasti
         is_last_choice = self._last_choice == (frame, place, len(self._decisions))
         if isinstance(error, IndexError) and is_last_choice:
             self._decisions.popitem()  # all further candidates are out of range too
             return True
-        is_raise = frame.f_code.co_code[place] == dis.opmap["RAISE_VARARGS"]
-        return is_raise and frame.f_builtins is not vars(builtins)  # only a sandbox has its own
+        return is_raise(trace) and is_sandboxed(frame)
 
     def _merge(self, condition: Value, yes: Outcome, no: Outcome) -> Outcome:
         if yes is None or no is None:

@@ -5,20 +5,18 @@ arrays are read-only, whose other data are watched, and which cannot reach files
 loggers. A function that changes anything cannot be compiled, and there is nothing to undo.
 """
 
-import dis
 import sys
 from collections.abc import Callable
 from functools import lru_cache
-from types import CodeType
 
 import numpy as np
 
 from ..._base.copying import Copier
-from ..._base.introspection import nested_codes
 from .arrays import ListTable, Table, TupleTable, holds_symbols
+from .handlers import HandlerWatch, has_handlers, is_transparent, uses
 from .sparse import Sparse, is_sparse
 from .substitutes import BUILTINS, substitute
-from .values import refusing
+from .values import refusal, refusing
 
 #: The parts of the standard library whose functions have no effect but their result.
 _PURE_MODULES = frozenset(
@@ -35,11 +33,38 @@ class Sandbox(Copier):
     def __init__(self) -> None:
         super().__init__(watching=True)
         self._builtins: dict[str, object] | None = None
+        self._reaches_unseen_code = False
+        self._handlers = HandlerWatch()
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether more than its code and its plain numbers may decide what a call does."""
+        imports = any(uses(code, "IMPORT_NAME") for code in self.codes)
+        return self._reaches_unseen_code or imports or self.catches_errors
+
+    def call(self, function: Callable[..., object], *args: object) -> object:
+        """Call a copy, and refuse it if it has caught an error that a stand-in has caused."""
+        if not self.is_opaque:
+            return function(*args)
+        escaped = None
+        try:
+            with self._handlers.watching():
+                return function(*args)
+        except BaseException as error:
+            escaped = error
+            raise
+        finally:
+            errors, self._handlers.errors = self._handlers.errors, []
+            if caught := [error for error in errors if error is not escaped]:
+                cause = f"{type(caught[0]).__name__}: {caught[0]}"
+                raise refusal(
+                    f"it catches an error that recording it raised ({cause})"
+                ) from caught[0]
 
     @property
     def catches_errors(self) -> bool:
         """Whether any of the code has a ``try`` or a ``with``."""
-        return any(map(_handles_exceptions, self.codes))
+        return self._handlers.has_met_handlers or any(map(has_handlers, self.codes))
 
     @property
     def objection(self) -> str | None:
@@ -71,6 +96,16 @@ class Sandbox(Copier):
         caller = sys.modules.get(sys._getframe(1).f_globals["__name__"])
         return self.copy_all(__import__(name, vars(caller) if caller else None, None, parts, level))
 
+    def _is_library(self, module: object) -> bool:
+        is_library = super()._is_library(module)
+        self._reaches_unseen_code |= is_library and not is_transparent(str(module))
+        return is_library
+
+    def _class(self, cls: type) -> type:
+        copy = super()._class(cls)
+        self._reaches_unseen_code |= copy is cls and not is_transparent(cls.__module__)
+        return copy
+
     def _library_code(self, item: object, module: str) -> object:
         return substitute(item) if _is_pure(module) else _unusable(module)
 
@@ -78,11 +113,12 @@ class Sandbox(Copier):
         module = type(item).__module__
         if is_sparse(item):
             return Sparse(item)
+        self._reaches_unseen_code = True
         return super()._pickled_copy(item) if _is_pure(module) else _unusable(module)
 
     def _cached_function(self, function: Callable[..., object]) -> object:
         """Plain arguments go to the user's own cache, which so never holds a stand-in."""
-        uncached = self._unwrapped(function)
+        uncached, self._reaches_unseen_code = self._unwrapped(function), True
 
         def call(*args: object, **options: object) -> object:
             if holds_symbols([*args, *options.values()]):
@@ -106,10 +142,5 @@ def _is_pure(module: str) -> bool:
 def _unusable(name: str) -> object:
     """A stand-in for something that a recorded function must not touch."""
     refuse = refusing(f"it is not pure: it uses {name}")
-    uses = "getattr setattr call iter next getitem setitem enter exit bool".split()
-    return type("Unusable", (), {f"__{use}__": refuse for use in uses})()
-
-
-@lru_cache(maxsize=1024)
-def _handles_exceptions(code: CodeType) -> bool:
-    return any(dis.opmap["PUSH_EXC_INFO"] in part.co_code[::2] for part in nested_codes(code))
+    ways = "getattr setattr call iter next getitem setitem enter exit bool".split()
+    return type("Unusable", (), {f"__{way}__": refuse for way in ways})()
