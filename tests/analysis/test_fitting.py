@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import interpolate, optimize
 
 from ddesolve import DDE, Impulse, StochasticDDE, solve_dde
 from ddesolve.analysis import fit, sensitivity
@@ -240,3 +240,44 @@ def test_the_table_and_the_figure(curve):
 def test_a_bad_fit_is_explained(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**{"model": chain, "t": TIMES, "data": TABLE, "guess": {"k": 1, "loss": 1}} | changes)
+
+
+@pytest.mark.parametrize("width", [0, 1e-12])
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_derivative_that_cannot_be_found_is_not_zero(start, width):
+    def model(A, k):
+        if abs(k - start) > width:
+            raise ValueError("k must be whole")
+        return decay(A, round(k))
+
+    with pytest.raises(ValueError, match=r"by k cannot be found.*must be whole"):
+        sensitivity(model, {"A": 1, "k": start}, [1])
+    with pytest.warns(RuntimeWarning, match="k could not be fitted.*must be whole"):
+        assert not fit(model, TIMES, np.exp(-TIMES), {"A": 1, "k": start}).success
+
+
+def test_a_change_that_a_solver_refuses_is_solved_by_itself():
+    def model(tau):
+        return DDE(mean_feedback, 1.0, [tau] * (2 if tau == 1 else 3), (0, 2))
+
+    assert_allclose(sensitivity(model, {"tau": 1}, [2])["tau"], [[-1]], atol=1e-5)
+
+
+def mean_feedback(t, x, z):
+    return -z.mean()
+
+
+def test_an_error_within_the_library_is_no_failure_of_the_model(monkeypatch):
+    def model(k):
+        if k != 1:  # a call that the library makes itself now raises, as a mistake in it would
+            monkeypatch.setattr(np, "array_equal", np.random.default_rng(0).beta)
+        return decay(0, -k)
+
+    with pytest.raises(ValueError, match=r"^a <= 0"):
+        sensitivity(model, {"k": 1}, [1])
+
+
+def test_a_history_that_ends_limits_a_delay_without_ending_the_search():
+    history = interpolate.interp1d([-1, 0], [1, 1])
+    model = lambda tau: DDE(lambda t, x, z: -z, history, tau, (0, 2))
+    assert_allclose(sensitivity(model, {"tau": 1}, [2])["tau"], [[-1]], atol=1e-5)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ... import plotting
 from ..._base import checks, tables
+from ..._base.blame import ModelFailed
 from ..._base.names import Names, labels
 
 Observe: TypeAlias = Callable[[np.ndarray], ArrayLike] | plotting.Components
@@ -35,6 +36,8 @@ class Data(NamedTuple):
         except IndexError as error:
             error.add_note(f"observe gets a plain array of shape {y.shape}; index it by numbers")
             raise
+        except (ArithmeticError, ValueError) as error:  # only the user's function has run
+            raise ModelFailed(str(error)) from error
         if np.iscomplexobj(values):
             raise TypeError(
                 "a fit needs real values; give observe, as in lambda y: abs(y), or its real and "

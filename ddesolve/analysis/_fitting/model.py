@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from types import FunctionType
 from typing import NamedTuple, TypeAlias
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from ... import DDE, DDEProblem, RandomKey, Solution, Solver, StochasticDDE, solve_dde
 from ..._base import checks
+from ..._base.blame import ModelFailed, trying_the_model
 
 #: A function from named parameters to a problem.
 Model: TypeAlias = Callable[..., DDEProblem]
 _FIXED_STEPS = ("N", "h", "mesh")
 
 
-class SolveFailed(ValueError):
+class SolveFailed(ModelFailed):
     """The solve did not reach the last time."""
 
 
@@ -78,8 +80,8 @@ class Simulator:
         return solve_dde(self.problem(values), rng=self._key, **self._settings())
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Of shape (d, len(t))."""
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        """Of shape (d, len(t)). It raises `ModelFailed` if there is no solution."""
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning), trying_the_model():
             solution = self._solve(values)
         if len(solution.t) < len(self._times):
             raise SolveFailed(solution.message)
@@ -94,7 +96,7 @@ class Simulator:
             return self._first.solution
         first, is_moved = self._first, values != self._first.values
         changes = _changes(first.problem, problem) if self._may_reuse else {}
-        quick = first.solver.solve(rng=self._key, **changes) if changes else None
+        quick = self._quick_solve(first.solver, changes) if changes else None
         if quick is not None and self._is_checked[is_moved].all():
             return quick
         # The model may also pass a parameter through a variable, which the solver would not see.
@@ -105,6 +107,12 @@ class Simulator:
             )
             self._is_checked |= is_moved
         return whole
+
+    def _quick_solve(self, solver: Solver, changes: dict) -> Solution | None:
+        """A solver refuses some changes, so only a solve of its own shows that a model fails."""
+        with suppress(ModelFailed), trying_the_model():
+            return solver.solve(rng=self._key, **changes)
+        return None
 
     def unprepared(self) -> "Simulator":
         """A copy that a worker prepares for itself."""

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from scipy.optimize import least_squares
 
+from ..._base.blame import ModelFailed
 from ..._base.copying import frozen_copy
 from .data import Data
 from .model import Simulator
@@ -33,6 +34,8 @@ class Found(NamedTuple):
     jacobian: np.ndarray
     success: bool
     message: str
+    #: For each parameter: why its derivative could not be found, or else an empty text.
+    obstacles: list[str]
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +60,7 @@ class Search:
         """The result from one start, or why the model fails there."""
         try:
             self.predict(self.starts[indices.start])
-        except (ArithmeticError, ValueError) as error:
+        except ModelFailed as error:
             return str(error)
         else:
             return self.run(self.starts[indices.start])
@@ -71,7 +74,7 @@ class Search:
             )
         if len(bad := np.argwhere(~np.isfinite(predicted))):
             series, i = bad[0]
-            raise ValueError(
+            raise ModelFailed(
                 f"observe gave {predicted[series, i]} for series {series} at t = "
                 f"{self.data.t[i]:g}; change it, or write NaN in the data to leave that point out"
             )
@@ -89,9 +92,11 @@ class Search:
         )  # fmt: skip
         values = np.clip(result.x * units, *self.bounds)
         residuals, jacobian = objective.residuals(values), objective.jacobian(values)
+        success, obstacles = bool(result.success), objective.obstacles
         return Found(
-            values, float(result.cost), residuals, jacobian, bool(result.success), result.message
-        )
+            values, float(result.cost), residuals, jacobian, success and not any(obstacles),
+            "" if success else result.message, obstacles,
+        )  # fmt: skip
 
 
 class _Objective:
@@ -118,7 +123,7 @@ class _Objective:
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """NaN where the model fails, upon which the optimizer takes a shorter step."""
         data = self._data
-        with suppress(ArithmeticError, ValueError):
+        with suppress(ModelFailed):
             self._move(values)
             return ((self._stepper.values - data.values) / data.sigma)[data.is_given]
         return np.full(data.is_given.sum(), np.nan)
@@ -128,6 +133,8 @@ class _Objective:
         if self._jacobian is None:
             pairs = [self._stepper.quick_pair(i, step) for i, step in enumerate(self._steps)]
             self._steps = [pair.step for pair in pairs]
+            self.obstacles = [pair.obstacle for pair in pairs]
             columns = [(pair.slope / self._data.sigma)[self._data.is_given] for pair in pairs]
+            # A parameter with an obstacle stays where it is, and the result tells of it.
             self._jacobian = np.nan_to_num(np.column_stack(columns))
         return self._jacobian

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks
+from ..._base.blame import ModelFailed
 from ..._base.differences import extrapolated
 from .model import Model, Simulator, SolveFailed, read_parameters
 from .stepping import Stepper
@@ -82,10 +83,17 @@ def _first_values(simulate: Simulator, point: np.ndarray) -> np.ndarray:
                     f"the model cannot be solved for these parameters. {failure}"
                 ) from None
             simulate.loosen()
+        except ModelFailed as failure:  # these are the user's own values, and no trial point
+            raise (failure.__cause__ or failure) from None
 
 
 def _derivative(stepper: Stepper, i: int, name: str, noise: np.ndarray) -> np.ndarray:
     good = stepper.good_pair(i)
+    if good.obstacle:
+        raise ValueError(
+            f"the derivative by {name} cannot be found, as the model fails for values near "
+            f"{stepper.point[i]:g}. {good.obstacle}"
+        )
     pairs = [good if factor == 1 else stepper.pair(i, factor * good.step) for factor in _LADDER]
     steps = np.array([pair.step for pair in pairs])[:, None, None]
     with np.errstate(all="ignore"):

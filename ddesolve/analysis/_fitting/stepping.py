@@ -1,16 +1,20 @@
 """Finds by how much to move a parameter for a difference, whatever its units."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+
+from ..._base.blame import ModelFailed
 
 #: From the parameters to values of shape (k, n), where each row has its own units.
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
 #: A good step changes the values by this share, or by up to `_LEEWAY` times more or less.
 SHARE, _LEEWAY = 1e-4, 10.0
 _MOST_GROWTH, _MOST_TRIES = 1e4, 20
+#: The first step from zero that a model may be expected to take.
+_LEAST_FROM_ZERO = 1e-8
+_OUT_OF_BOUNDS = "They are out of bounds."
 
 
 class Pair(NamedTuple):
@@ -19,6 +23,8 @@ class Pair(NamedTuple):
     step: float
     up: np.ndarray
     down: np.ndarray
+    #: Why the model fails on both sides, if that leaves the derivative unknown.
+    obstacle: str = ""
 
     @property
     def is_central(self) -> np.ndarray:
@@ -49,21 +55,26 @@ class Stepper(NamedTuple):
 
     def pair(self, i: int, step: float) -> Pair:
         step = (self.point[i] + step) - self.point[i]
-        return Pair(step, self._change(i, step), self._change(i, -step))
+        (up, why_not_up), (down, why_not_down) = self._change(i, step), self._change(i, -step)
+        why = why_not_down if why_not_up == _OUT_OF_BOUNDS else why_not_up
+        return Pair(step, up, down, why_not_up and why_not_down and why)
 
-    def _change(self, i: int, step: float) -> np.ndarray:
-        point = self.point.copy()
+    def _change(self, i: int, step: float) -> tuple[np.ndarray, str]:
+        """The change of the values, or else NaN and the cause."""
+        point, unknown = self.point.copy(), np.full_like(self.values, np.nan)
         point[i] += step
-        if self.bounds[0, i] <= point[i] <= self.bounds[1, i]:
-            with suppress(ArithmeticError, ValueError):
-                return self.function(point) - self.values
-        return np.full_like(self.values, np.nan)
+        if not self.bounds[0, i] <= point[i] <= self.bounds[1, i]:
+            return unknown, _OUT_OF_BOUNDS
+        try:
+            return self.function(point) - self.values, ""
+        except ModelFailed as failure:
+            return unknown, str(failure) or repr(failure.__cause__)
 
     def quick_pair(self, i: int, step: float | None) -> Pair:
         """As `good_pair`, but only with the step up if that is still a good one."""
         if step is not None:
             step = (self.point[i] + step) - self.point[i]
-            pair = Pair(step, self._change(i, step), np.full_like(self.values, np.nan))
+            pair = Pair(step, self._change(i, step)[0], np.full_like(self.values, np.nan))
             if _is_good(self._share(pair)):
                 return pair
         return self.good_pair(i, step)
@@ -73,18 +84,23 @@ class Stepper(NamedTuple):
         size = abs(self.point[i])
         least, most = (1e-13 * size, 1e20 * size) if size else (1e-60, 1e30)
         pair, best = self.pair(i, max(guess or SHARE * size or 1e-24, least)), None
+        obstacle = ""
         for _ in range(_MOST_TRIES):
-            share = self._share(pair)
+            share, obstacle = self._share(pair), pair.obstacle or obstacle
             best = pair if best is None or share < np.inf else best
             if _is_good(share):
                 break
-            most = min(most, pair.step / 2) if share > SHARE else most
+            most = max(min(most, pair.step / 2), least) if share > SHARE else most
             factor = np.clip(SHARE / max(share, 1e-300), 1 / _MOST_GROWTH, _MOST_GROWTH)
             step = float(np.clip(pair.step * factor, least, most))
             if 0.6 < step / pair.step < 1.6:
                 break
             pair = self.pair(i, step)
-        return best or pair
+        best = best or pair
+        # If the model allows only tiny steps, the lack of an effect shows nothing.
+        is_blind = _LEEWAY * best.step < (SHARE * size or _LEAST_FROM_ZERO)
+        is_blind &= self._share(best) < SHARE**2 and obstacle != _OUT_OF_BOUNDS
+        return best._replace(obstacle=obstacle) if is_blind else best
 
     @np.errstate(all="ignore")
     def _share(self, pair: Pair) -> float:

@@ -48,13 +48,18 @@ def _variance(r: np.ndarray, loss: str, freedom: int) -> float:
 def caveats(
     names: list[str], found: Found, stderr: np.ndarray, guess: np.ndarray, bounds: np.ndarray
 ) -> Iterator[str]:
-    if not found.success:
+    if found.message:
         yield f"The fit has not converged: {found.message} Raise max_nfev, or improve the guess."
     sizes = np.maximum(abs(found.values), abs(guess))
     for i, name in enumerate(names):
         value, (low, high) = found.values[i], bounds[:, i]
         size = min(sizes[i] if guess[i] else np.inf, high - low)
-        if stderr[i] > size or stderr[i] == np.inf:
+        if found.obstacles[i]:
+            yield (
+                f"{name} could not be fitted, as the model fails for values near {value:g}. "
+                f"{found.obstacles[i]}"
+            )
+        elif stderr[i] > size or stderr[i] == np.inf:
             yield (
                 f"The data do not determine {name}: its standard error is {stderr[i]:.2g}. Fix it "
                 "in the model, or add data that depend on it."

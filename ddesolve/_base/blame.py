@@ -1,0 +1,45 @@
+"""Tells an error that the user's model causes at some point from a mistake of our own."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .introspection import PACKAGE, is_raise, last_call, origin
+
+
+class ModelFailed(ValueError):
+    """The user's model has no value at a point that we have tried."""
+
+
+@contextmanager
+def trying_the_model(*more: type[Exception]) -> Iterator[None]:
+    """Turn what the model raises outside its domain into `ModelFailed`, and let all else through.
+
+    `more` are further kinds of error that may mean that.
+    """
+    kinds = (ArithmeticError, ValueError, *more)
+    try:
+        yield
+    except kinds as error:
+        if isinstance(error, ModelFailed) or _is_our_mistake(error):
+            raise
+        raise ModelFailed(str(error)) from error
+
+
+def _is_our_mistake(error: Exception) -> bool:
+    """Whether it comes from our code, or a library that we call, without our meaning to raise it.
+
+    We call libraries by their functions' names. An object of theirs that is called, such as an
+    interpolator, is a function that the user has given.
+    """
+    assert error.__traceback__ is not None
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    callee = None
+    for frame in reversed(frames):
+        package, is_library, _ = origin(str(frame.f_globals.get("__name__")))
+        if package == PACKAGE:
+            break
+        if not is_library:
+            return False
+        callee = frame.f_code.co_name
+    return callee != "__call__" if callee else not is_raise(last_call(error.__traceback__))
