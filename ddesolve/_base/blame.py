@@ -17,7 +17,7 @@ def trying_the_model(*more: type[Exception]) -> Iterator[None]:
 
     `more` are further kinds of error that may mean that.
     """
-    kinds = (ArithmeticError, ValueError, *more)
+    kinds: tuple[type[Exception], ...] = (ArithmeticError, ValueError, *more)
     try:
         yield
     except kinds as error:

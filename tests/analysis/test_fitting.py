@@ -281,3 +281,50 @@ def test_a_history_that_ends_limits_a_delay_without_ending_the_search():
     history = interpolate.interp1d([-1, 0], [1, 1])
     model = lambda tau: DDE(lambda t, x, z: -z, history, tau, (0, 2))
     assert_allclose(sensitivity(model, {"tau": 1}, [2])["tau"], [[-1]], atol=1e-5)
+
+
+def relaxing(t, x, z, k, level):
+    return -k * (x - level)
+
+
+def raised(level):
+    """Fixed steps are as accurate at any level."""
+    return lambda A, k, c=level: DDE(relaxing, level + A, 1, (0, 5), args=(k, c))
+
+
+@pytest.mark.parametrize("level", [1e4, -1e7])
+def test_an_offset_changes_no_fit(level):
+    t, closed_form = np.linspace(0, 5, 30), lambda t, A, k, c: c + (A - c) * np.exp(-k * t)
+    data = noisy(closed_form(t, 1, 2, 0), 0, 0.02)
+    values, covariance = optimize.curve_fit(closed_form, t[:-1], data[:-1], [1, 2, 0])
+    data[-1], guess = np.nan, {"A": 0.8, "k": 1.5, "c": level + 0.1}
+    bounds, steps = {"c": (level - 1, level + 1)}, {"N": 40, "engine": "compiled"}
+    result = fit(raised(level), t, level + data, guess, bounds=bounds, **steps)
+    assert_allclose([*result.parameters.values()] - level * np.eye(3)[2], values, atol=1e-4)
+    assert_allclose([*result.stderr.values()], np.sqrt(covariance.diagonal()), rtol=2e-3)
+
+
+def test_an_offset_neither_hides_outliers_nor_merges_minima():
+    t, steps = np.linspace(0, 5, 60), {"N": 20, "engine": "compiled"}
+    data = noisy(3 * np.exp(-0.6 * t), 1, 0.01)
+    data[20::9] += 2
+    robust = fit(raised(1e8), t, 1e8 + data, {"A": 2, "k": 1}, loss="cauchy", **steps)
+    assert robust.parameters["k"] == pytest.approx(0.6, abs=0.01)
+    wave = lambda w: DDE(lambda t, x, z, w: w * np.cos(w * t), 1e6, 1, (0, 5), args=(w,))
+    options = {"bounds": {"w": (0.5, 6)}, "starts": 5, "rng": 0} | steps
+    assert len(fit(wave, t, 1e6 + np.sin(2 * t), {"w": 2.1}, **options).minima) > 1
+
+
+@pytest.mark.parametrize("level", [1e4, 1e6])
+def test_an_offset_changes_no_sensitivity(level):
+    t, steps = np.linspace(0, 5, 6), {"N": 40, "engine": "compiled"}
+    slopes = sensitivity(raised(level), {"A": 1, "k": 2, "c": level}, t, **steps)
+    wanted = np.array([np.exp(-2 * t), -t * np.exp(-2 * t), 1 - np.exp(-2 * t)])
+    assert_allclose(np.vstack([*slopes.values()]), wanted, atol=3e-6)
+
+
+@pytest.mark.parametrize(("unit", "a"), [(1e-20, 0), (1e20, 0), (1, 1e-14)])
+def test_a_component_near_zero_hides_no_effect_on_another(unit, a):
+    fun = lambda t, x, z, a, unit: [np.tanh(a) - x[0], unit * np.tanh(a)]
+    slopes = sensitivity(lambda a: DDE(fun, [1, 0], 1, (0, 2), args=(a, unit)), {"a": a}, [2])
+    assert_allclose(slopes["a"], [[1 - np.exp(-2)], [2 * unit]], rtol=1e-6)

@@ -10,8 +10,11 @@ from ... import plotting
 from ..._base import checks, tables
 from ..._base.blame import ModelFailed
 from ..._base.names import Names, labels
+from ..._base.times import EPS
 
 Observe: TypeAlias = Callable[[np.ndarray], ArrayLike] | plotting.Components
+#: The share of a value that the rounding errors of a solve may add up to.
+_ROUNDING = 1e3 * EPS
 
 
 class Data(NamedTuple):
@@ -28,6 +31,18 @@ class Data(NamedTuple):
     @property
     def is_given(self) -> np.ndarray:
         return ~np.isnan(self.values)
+
+    def without_gaps(self, values: np.ndarray) -> np.ndarray:
+        """A gap repeats another value of its series, which keeps the series' level and range."""
+        others = np.take_along_axis(values, self.is_given.argmax(axis=1)[:, None], axis=1)
+        is_empty = ~self.is_given.any(axis=1, keepdims=True)
+        return np.where(self.is_given, values, np.where(is_empty, 0.0, others))
+
+    def negligible(self, share: float) -> np.ndarray:
+        """For each datum in units of sigma: this share of its series' range, and its rounding."""
+        values = self.without_gaps(self.values)
+        amounts = share * np.ptp(values, axis=1, keepdims=True) + _ROUNDING * abs(values)
+        return (amounts / self.sigma)[self.is_given]
 
     def predicted(self, y: np.ndarray) -> np.ndarray:
         """From states of shape (d, m) to shape (k, m)."""

@@ -206,7 +206,7 @@ def _with_robust_scale(
 ) -> tuple[Search, list[Found]]:
     """Outliers inflate the residuals of a plain fit, so the scale is estimated several times."""
     best = min(ends, key=lambda found: np.median(abs(found.residuals)))
-    least = 1e-7 * np.nanmax(abs(search.data.values / search.data.sigma))
+    least = search.data.negligible(1e-7).max()
     for _ in range(3):
         search = attrs.evolve(
             search, f_scale=max(_MEDIANS * float(np.median(abs(best.residuals))), least) or 1.0
@@ -229,20 +229,18 @@ def _result(search: Search, ends: list[Found], is_absolute: bool) -> FitResult:
         cost=best.cost,
         solution=search.simulate.solution(best.values),
         success=best.success,
-        minima=_distinct(
-            ends, names, float(np.linalg.norm(np.nan_to_num(data.values / data.sigma)))
-        ),
+        minima=_distinct(ends, names, float(np.linalg.norm(data.negligible(1e-5)))),
         caveats=tuple(uncertainty.caveats(names, best, stderr, search.starts[0], search.bounds)),
         data=data,
         freedom=np.inf if is_absolute else len(best.residuals) - len(names),
     )
 
 
-def _distinct(ends: list[Found], names: list[str], size: float) -> list[Minimum]:
+def _distinct(ends: list[Found], names: list[str], negligible: float) -> list[Minimum]:
     """Two ends are one minimum if they give the same curve."""
     groups: list[list[Found]] = []
     for found in ends:
-        near = 1e-2 * np.linalg.norm(found.residuals) + 1e-5 * size
+        near = 1e-2 * np.linalg.norm(found.residuals) + negligible
         same = (g for g in groups if np.linalg.norm(g[0].residuals - found.residuals) <= near)
         if (group := next(same, None)) is None:
             groups.append(group := [])

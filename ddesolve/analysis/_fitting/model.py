@@ -102,9 +102,7 @@ class Simulator:
         # The model may also pass a parameter through a variable, which the solver would not see.
         whole = solve_dde(problem, rng=self._key, t_eval=self._times, **self._settings())
         if quick is not None and not np.array_equal(whole.y, first.solution.y):
-            self._may_reuse = quick.y.shape == whole.y.shape and np.allclose(
-                quick.y, whole.y, 1e-13, 0
-            )
+            self._may_reuse = _has_same_effect(quick.y, whole.y, first.solution.y)
             self._is_checked |= is_moved
         return whole
 
@@ -122,6 +120,13 @@ class Simulator:
 
     def loosen(self) -> None:
         self.rtol, self._first = 100 * self.rtol, None
+
+
+def _has_same_effect(quick: np.ndarray, whole: np.ndarray, first: np.ndarray) -> bool:
+    """Whether two solves agree, as measured by how far each component is from the first solve."""
+    if not quick.shape == whole.shape == first.shape:
+        return False
+    return bool((abs(quick - whole) <= 1e-6 * abs(whole - first).max(axis=1, keepdims=True)).all())
 
 
 def _changes(first: DDEProblem, other: DDEProblem) -> dict:

@@ -12,7 +12,7 @@ from ..._base.blame import ModelFailed
 from ..._base.copying import frozen_copy
 from .data import Data
 from .model import Simulator
-from .stepping import SHARE, Stepper
+from .stepping import SHARE, Pair, Stepper
 
 #: For each loss: the weight of a residual, from its square in units of `f_scale`.
 WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -23,6 +23,9 @@ WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "arctan": lambda z: 1 / (1 + z * z),
 }
 _TOLERANCE = 1e-9
+#: A parameter's value tells its size only within these multiples of the change that would alter
+#: the whole curve. Below them it is as good as zero, and above them it has an offset.
+_AS_GOOD_AS_ZERO, _HAS_OFFSET = 1e-4, 1e3
 
 
 class Found(NamedTuple):
@@ -36,6 +39,8 @@ class Found(NamedTuple):
     message: str
     #: For each parameter: why its derivative could not be found, or else an empty text.
     obstacles: list[str]
+    #: For each parameter, its size without any offset.
+    sizes: np.ndarray
 
 
 @attrs.frozen(eq=False)
@@ -69,33 +74,32 @@ class Search:
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            predicted = np.where(
-                self.data.is_given, self.data.predicted(self.simulate(values)), 0.0
-            )
-        if len(bad := np.argwhere(~np.isfinite(predicted))):
+            predicted = self.data.predicted(self.simulate(values))
+        if len(bad := np.argwhere(~np.isfinite(predicted) & self.data.is_given)):
             series, i = bad[0]
             raise ModelFailed(
                 f"observe gave {predicted[series, i]} for series {series} at t = "
                 f"{self.data.t[i]:g}; change it, or write NaN in the data to leave that point out"
             )
-        return predicted
+        return self.data.without_gaps(predicted)
 
     def run(self, start: np.ndarray) -> Found:
-        """The optimizer sees each parameter in units of its own size."""
+        """The optimizer sees each parameter in units of its own size, and without any offset."""
         objective = _Objective(self, start)
-        units = objective.units
+        units = objective.sizes(start)
+        origin = start - np.clip(start, -units, units)
         result = least_squares(
-            lambda u: objective.residuals(u * units), start / units,
-            lambda u: objective.jacobian(u * units) * units, self.bounds / units,
-            ftol=_TOLERANCE, xtol=_TOLERANCE, gtol=None, loss=self.loss, f_scale=self.f_scale,
-            max_nfev=self.max_nfev,
+            lambda u: objective.residuals(origin + u * units), (start - origin) / units,
+            lambda u: objective.jacobian(origin + u * units) * units,
+            (self.bounds - origin) / units, ftol=_TOLERANCE, xtol=_TOLERANCE, gtol=None,
+            loss=self.loss, f_scale=self.f_scale, max_nfev=self.max_nfev,
         )  # fmt: skip
-        values = np.clip(result.x * units, *self.bounds)
+        values = np.clip(origin + result.x * units, *self.bounds)
         residuals, jacobian = objective.residuals(values), objective.jacobian(values)
         success, obstacles = bool(result.success), objective.obstacles
         return Found(
             values, float(result.cost), residuals, jacobian, success and not any(obstacles),
-            "" if success else result.message, obstacles,
+            "" if success else result.message, obstacles, objective.sizes(values),
         )  # fmt: skip
 
 
@@ -104,13 +108,24 @@ class _Objective:
 
     def __init__(self, search: Search, start: np.ndarray) -> None:
         self._search, self._data = search, search.data
-        self._stepper = Stepper(search.predict, start, search.predict(start), search.bounds)
-        self._steps: list[float | None] = [None] * len(start)
+        typical = abs(self._data.without_gaps(self._data.values)).max(axis=1)
+        self._stepper = Stepper(
+            search.predict, start, search.predict(start), search.bounds, search.simulate.rtol,
+            np.where(typical > 0, typical, 1.0),
+        )  # fmt: skip
+        self._pairs: list[Pair] = []
         self._jacobian: np.ndarray | None = None
-        has_effect = self.jacobian(start).any(axis=0)
-        natural = np.where(has_effect, np.array(self._steps, float) / SHARE, 0.0)
-        self.units = np.where(abs(start) > 1e-4 * natural, abs(start), natural)
-        self.units[self.units == 0] = 1.0
+
+    @property
+    def obstacles(self) -> list[str]:
+        return [pair.obstacle for pair in self._pairs]
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        has_effect = self.jacobian(values).any(axis=0)
+        natural = np.array([pair.step for pair in self._pairs]) / SHARE
+        sizes = np.minimum(abs(values), _HAS_OFFSET * natural)
+        sizes = np.where(sizes > _AS_GOOD_AS_ZERO * natural, sizes, natural)
+        return np.where(has_effect, sizes, np.where(values == 0, 1.0, abs(values)))
 
     def _move(self, values: np.ndarray) -> None:
         values = np.clip(values, *self._search.bounds)
@@ -131,9 +146,12 @@ class _Objective:
     def jacobian(self, values: np.ndarray) -> np.ndarray:
         self._move(values)
         if self._jacobian is None:
-            pairs = [self._stepper.quick_pair(i, step) for i, step in enumerate(self._steps)]
-            self._steps = [pair.step for pair in pairs]
-            self.obstacles = [pair.obstacle for pair in pairs]
+            self._pairs = pairs = [
+                self._stepper.quick_pair(i, self._pairs[i])
+                if self._pairs
+                else self._stepper.good_pair(i)
+                for i in range(len(values))
+            ]
             columns = [(pair.slope / self._data.sigma)[self._data.is_given] for pair in pairs]
             # A parameter with an obstacle stays where it is, and the result tells of it.
             self._jacobian = np.nan_to_num(np.column_stack(columns))

@@ -12,12 +12,14 @@ from ..._base import checks
 from ..._base.blame import ModelFailed
 from ..._base.differences import extrapolated
 from .model import Model, Simulator, SolveFailed, read_parameters
-from .stepping import Stepper
+from .stepping import Pair, Stepper
 
 #: The steps that are compared, in units of one that changes the solution by a ten-thousandth.
 _LADDER = 4.0 ** np.arange(3, -5, -1)
-_SHARES = np.array([0.0917, 0.3141, 0.5772, 0.8413])
+_SHARES = np.array([0.0, 0.0917, 0.3141, 0.5772, 0.8413])
 _RTOL, _LOOSEST_RTOL, _ACCURACY = 1e-12, 1e-7, 1e-5
+#: The share of a value that the rounding errors of a solve add up to.
+_ROUNDING = 1e-14
 
 
 def sensitivity(
@@ -59,17 +61,19 @@ def sensitivity(
     """
     given = read_parameters("parameters", parameters, model)
     times = checks.finite_numbers("t", t).ravel()
-    # Further times show each component's size, even if it is zero at those that are asked for.
+    # Further times show how each component varies, which those that are asked for may not.
     t0 = checks.span(model(**given).t_span)[0]
     all_times = np.append(times, t0 + (times.max(initial=t0) - t0) * _SHARES)
     simulate = Simulator(model, list(given), all_times, _RTOL, options)
     point = np.array([*given.values()])
     unbounded = np.outer([-1, 1], np.full(len(point), np.inf))
-    stepper = Stepper(simulate, point, _first_values(simulate, point), unbounded)
-    noise = max(simulate.rtol, 1e-14) * abs(stepper.values).max(axis=1, keepdims=True)
-    return {
-        name: _derivative(stepper, i, name, noise)[:, : len(times)] for i, name in enumerate(given)
-    }
+    values = _first_values(simulate, point)
+    typical = np.full(len(values), abs(values).max() or 1.0)  # which only starts the search
+    stepper = Stepper(simulate, point, values, unbounded, simulate.rtol, typical)
+    slopes = {}
+    for i, name in enumerate(given):
+        slopes[name] = _derivative(stepper, i, name)[:, : len(times)]
+    return slopes
 
 
 def _first_values(simulate: Simulator, point: np.ndarray) -> np.ndarray:
@@ -87,35 +91,65 @@ def _first_values(simulate: Simulator, point: np.ndarray) -> np.ndarray:
             raise (failure.__cause__ or failure) from None
 
 
-def _derivative(stepper: Stepper, i: int, name: str, noise: np.ndarray) -> np.ndarray:
+def _derivative(stepper: Stepper, i: int, name: str) -> np.ndarray:
     good = stepper.good_pair(i)
-    if good.obstacle:
+    slope, error = _extrapolated(stepper, i, good)
+    if good.obstacle or not np.isfinite(slope).all():
         raise ValueError(
             f"the derivative by {name} cannot be found, as the model fails for values near "
             f"{stepper.point[i]:g}. {good.obstacle}"
         )
-    pairs = [good if factor == 1 else stepper.pair(i, factor * good.step) for factor in _LADDER]
-    steps = np.array([pair.step for pair in pairs])[:, None, None]
-    with np.errstate(all="ignore"):
-        noises = noise / steps + np.zeros(stepper.values.shape)
-        central = np.array([(pair.up - pair.down) / (2 * pair.step) for pair in pairs])
-        slope, error = extrapolated(central, noises, 16.0)
-        # At the edge of a parameter's range, or at the time of a jump, only one side will do.
-        sided, sided_error = extrapolated(
-            np.array([pair.one_sided for pair in pairs]), 4 * noises, 4.0
-        )
-    slope, error = np.where(sided_error < error, sided, slope), np.minimum(error, sided_error)
-    if not np.isfinite(slope).all():
-        raise ValueError(
-            f"the model cannot be solved for any other value of {name} near {stepper.point[i]:g}"
-        )
-    size = np.maximum(abs(slope).max(axis=1, keepdims=True), 1e7 * noise / good.step / _LADDER[0])
-    if (error > 3 * _ACCURACY * size).any():
+    if (longest := stepper.longest_linear_pair(i, good)).step > good.step:
+        slope, error = _better(slope, error, *_extrapolated(stepper, i, longest))
+    noises = [part / good.step / _LADDER[0] for part in _noise(stepper)]
+    if _inaccuracy(slope, error, *noises) > _ACCURACY:  # longer steps help against rounding
+        longer = stepper.pair(i, _LADDER[1] * good.step)
+        slope, error = _better(slope, error, *_extrapolated(stepper, i, longer))
+    if (inaccuracy := _inaccuracy(slope, error, *noises)) > 3 * _ACCURACY:
         warnings.warn(
-            f"the derivative by {name} is only right to about "
-            f"{np.nanmax(error / size.clip(1e-300)):.0e}; "
+            f"the derivative by {name} is only right to about {inaccuracy:.0e}; "
             "the solution may be chaotic, or not smooth in that parameter",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     return slope
+
+
+def _better(
+    slope: np.ndarray, error: np.ndarray, other: np.ndarray, other_error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Longer steps may leave the linear range, so they count only where they confirm the slope."""
+    is_better = (other_error < error) & (abs(other - slope) <= 3 * error)
+    return np.where(is_better, other, slope), np.where(is_better, other_error, error)
+
+
+def _noise(stepper: Stepper) -> tuple[np.ndarray, np.ndarray]:
+    """The errors of each component: those of the steps, and those of rounding."""
+    variations, levels = np.ptp(stepper.values, axis=1), abs(stepper.values).max(axis=1)
+    return max(stepper.rtol, _ROUNDING) * variations[:, None], _ROUNDING * levels[:, None]
+
+
+@np.errstate(all="ignore")
+def _extrapolated(stepper: Stepper, i: int, middle: Pair) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative and its error, from steps around that of the `middle` pair."""
+    pairs = [middle if factor == 1 else stepper.pair(i, factor * middle.step) for factor in _LADDER]
+    steps = np.array([pair.step for pair in pairs])[:, None, None]
+    noises = sum(_noise(stepper)) / steps + np.zeros(stepper.values.shape)
+    central = np.array([(pair.up - pair.down) / (2 * pair.step) for pair in pairs])
+    slope, error = extrapolated(central, noises, 16.0)
+    # At the edge of a parameter's range, or at the time of a jump, only one side will do.
+    sided, sided_error = extrapolated(np.array([pair.one_sided for pair in pairs]), 4 * noises, 4.0)
+    return np.where(sided_error < error, sided, slope), np.minimum(error, sided_error)
+
+
+@np.errstate(all="ignore")
+def _inaccuracy(
+    slope: np.ndarray, error: np.ndarray, of_steps: np.ndarray, of_rounding: np.ndarray
+) -> float:
+    """The largest error as a share of its row, from the two kinds of noise in a slope.
+
+    A component on which the parameter has next to no effect has no digits to get right.
+    """
+    largest = abs(slope).max(axis=1, keepdims=True)
+    noise = of_steps + np.where(largest < 300 * of_rounding, of_rounding, 0.0)
+    return float(np.nan_to_num(error / np.maximum(largest, 1e7 * noise)).max(initial=0.0))

@@ -6,14 +6,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._base.blame import ModelFailed
+from ..._base.times import EPS
 
 #: From the parameters to values of shape (k, n), where each row has its own units.
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
-#: A good step changes the values by this share, or by up to `_LEEWAY` times more or less.
+#: A good step changes a row by this share of its variation, or by `_LEEWAY` times more or less.
 SHARE, _LEEWAY = 1e-4, 10.0
 _MOST_GROWTH, _MOST_TRIES = 1e4, 20
 #: The first step from zero that a model may be expected to take.
 _LEAST_FROM_ZERO = 1e-8
+#: Rounding errors that add up over a solve spoil a change below this share of a row's level.
+_LEAST_CHANGE = 1e4 * EPS
 _OUT_OF_BOUNDS = "They are out of bounds."
 
 
@@ -25,6 +28,8 @@ class Pair(NamedTuple):
     down: np.ndarray
     #: Why the model fails on both sides, if that leaves the derivative unknown.
     obstacle: str = ""
+    #: The largest change as a share of its row's size, when the step was found to be good.
+    effect: float = 0.0
 
     @property
     def is_central(self) -> np.ndarray:
@@ -52,6 +57,10 @@ class Stepper(NamedTuple):
     values: np.ndarray
     #: Of shape (2, parameters).
     bounds: np.ndarray
+    #: The tolerance of the solves.
+    rtol: float
+    #: For each row, a size to start from if its values are zero.
+    typical: np.ndarray
 
     def pair(self, i: int, step: float) -> Pair:
         step = (self.point[i] + step) - self.point[i]
@@ -70,25 +79,30 @@ class Stepper(NamedTuple):
         except ModelFailed as failure:
             return unknown, str(failure) or repr(failure.__cause__)
 
-    def quick_pair(self, i: int, step: float | None) -> Pair:
-        """As `good_pair`, but only with the step up if that is still a good one."""
-        if step is not None:
-            step = (self.point[i] + step) - self.point[i]
-            pair = Pair(step, self._change(i, step)[0], np.full_like(self.values, np.nan))
-            if _is_good(self._share(pair)):
-                return pair
-        return self.good_pair(i, step)
+    def quick_pair(self, i: int, earlier: Pair) -> Pair:
+        """As `good_pair`, but only with the earlier step up if that has about the same effect."""
+        step = (self.point[i] + earlier.step) - self.point[i]
+        pair = Pair(step, self._change(i, step)[0], np.full_like(self.values, np.nan))
+        is_same = (
+            earlier.effect / _LEEWAY < self._effect(pair, self._sizes) < earlier.effect * _LEEWAY
+        )
+        return pair._replace(effect=earlier.effect) if is_same else self.good_pair(i, step)
 
     def good_pair(self, i: int, guess: float | None = None) -> Pair:
+        """A step whose effect is above the errors of the solves, and is still linear."""
+        pair = self._linear_pair(i, self._visible_pair(i, guess))
+        return pair._replace(effect=self._effect(pair, self._sizes))
+
+    def _visible_pair(self, i: int, guess: float | None) -> Pair:
         """A parameter that is zero starts from a tiny step, since a huge one may take long."""
         size = abs(self.point[i])
-        least, most = (1e-13 * size, 1e20 * size) if size else (1e-60, 1e30)
+        least, most = self._range(i)
         pair, best = self.pair(i, max(guess or SHARE * size or 1e-24, least)), None
         obstacle = ""
         for _ in range(_MOST_TRIES):
-            share, obstacle = self._share(pair), pair.obstacle or obstacle
+            share, obstacle = self._share(i, pair), pair.obstacle or obstacle
             best = pair if best is None or share < np.inf else best
-            if _is_good(share):
+            if SHARE / _LEEWAY < share < SHARE * _LEEWAY:
                 break
             most = max(min(most, pair.step / 2), least) if share > SHARE else most
             factor = np.clip(SHARE / max(share, 1e-300), 1 / _MOST_GROWTH, _MOST_GROWTH)
@@ -99,17 +113,78 @@ class Stepper(NamedTuple):
         best = best or pair
         # If the model allows only tiny steps, the lack of an effect shows nothing.
         is_blind = _LEEWAY * best.step < (SHARE * size or _LEAST_FROM_ZERO)
-        is_blind &= self._share(best) < SHARE**2 and obstacle != _OUT_OF_BOUNDS
+        is_blind &= self._share(i, best) < SHARE**2 and obstacle != _OUT_OF_BOUNDS
         return best._replace(obstacle=obstacle) if is_blind else best
 
+    def _linear_pair(self, i: int, pair: Pair) -> Pair:
+        """Shorten a step that is large beside a row's variation, until the slope stays the same."""
+        variations, best, least_gap = np.ptp(self.values, axis=1), pair, _LEEWAY**-1
+        while not pair.obstacle and self._effect(pair, variations) > SHARE * _LEEWAY:
+            is_clear = self._effect(pair, abs(self.values).max(axis=1)) > _LEAST_CHANGE
+            if not is_clear or pair.step < _LEEWAY * self._range(i)[0]:
+                return best
+            shorter = self.pair(i, pair.step / _LEEWAY)
+            if (gap := self._gap(pair, shorter)) < SHARE * _LEEWAY:
+                return pair
+            best, least_gap = (shorter, gap) if gap < least_gap else (best, least_gap)
+            pair = shorter
+        return best if pair.obstacle else pair
+
+    def longest_linear_pair(self, i: int, pair: Pair) -> Pair:
+        """The row that is most sensitive sets a good step, which may be lost on the others."""
+        for _ in range(_MOST_TRIES):
+            is_lost = _changes(pair) < SHARE**2 * abs(self.values).max(axis=1)
+            if not (is_lost.any() and pair.effect > SHARE**2 and pair.step < self._range(i)[1]):
+                break
+            longer = self.pair(i, pair.step * _MOST_GROWTH)
+            if not self._gap(pair, longer, ~is_lost) < SHARE * _LEEWAY**2:
+                break
+            pair = longer._replace(effect=pair.effect)
+        return pair
+
+    def _range(self, i: int) -> tuple[float, float]:
+        size = abs(self.point[i])
+        return (1e-13 * size, 1e20 * size) if size else (1e-60, 1e30)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        levels = abs(self.values).max(axis=1)
+        return np.where(levels > 0, levels, self.typical)
+
+    @property
+    def _variations(self) -> np.ndarray:
+        """They are at least so large that a good step is clear of rounding."""
+        variations = np.maximum(np.ptp(self.values, axis=1), _LEAST_CHANGE / SHARE * self._levels)
+        return np.where(self.values.any(axis=1), variations, self.typical)
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        """A row that varies only by the errors of the solve has nothing but its level to go by."""
+        is_flat = np.ptp(self.values, axis=1) <= _LEEWAY * max(self.rtol, EPS) * self._levels
+        return np.where(is_flat, self._levels, self._variations)
+
+    def _share(self, i: int, pair: Pair) -> float:
+        """How large a step is. A row that hardly varies is no reason for a tiny one."""
+        if pair.step >= abs(self.point[i]):
+            return self._effect(pair, self._sizes)
+        by_variation = min(self._effect(pair, self._variations), pair.step / abs(self.point[i]))
+        return max(by_variation, self._effect(pair, self._levels))
+
+    @staticmethod
     @np.errstate(all="ignore")
-    def _share(self, pair: Pair) -> float:
+    def _effect(pair: Pair, sizes: np.ndarray) -> float:
         """The largest change, as a share of its row's size; infinite if both sides failed."""
-        changes = np.fmin(abs(pair.up), abs(pair.down)).max(axis=1)
-        sizes = abs(self.values).max(axis=1)
-        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        return float(np.nan_to_num((changes / sizes).max(), nan=np.inf, posinf=np.inf))
+        changes = _changes(pair)
+        shares = np.where(changes == 0, 0.0, changes / sizes)
+        return float(np.nan_to_num(shares.max(), nan=np.inf, posinf=np.inf))
+
+    @np.errstate(all="ignore")
+    def _gap(self, pair: Pair, other: Pair, rows: np.ndarray | slice = slice(None)) -> float:
+        """By what share the slopes of two pairs differ."""
+        first, second = ((p.one_sided / self._sizes[:, None])[rows] for p in (pair, other))
+        return float(abs(first - second).max(initial=0.0) / abs(second).max(initial=0.0))
 
 
-def _is_good(share: float) -> bool:
-    return SHARE / _LEEWAY < share < SHARE * _LEEWAY
+def _changes(pair: Pair) -> np.ndarray:
+    """The largest in each row, on the quieter side."""
+    return np.fmin(abs(pair.up), abs(pair.down)).max(axis=1)

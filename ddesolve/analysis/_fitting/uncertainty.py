@@ -64,7 +64,7 @@ def caveats(
                 f"The data do not determine {name}: its standard error is {stderr[i]:.2g}. Fix it "
                 "in the model, or add data that depend on it."
             )
-        near = 1e-6 * sizes[i] + (1e-3 * stderr[i] if stderr[i] < size else 0.0)
+        near = 1e-6 * found.sizes[i] + (1e-3 * stderr[i] if stderr[i] < size else 0.0)
         for bound in (bound for bound in (low, high) if abs(value - bound) <= near):
             yield (
                 f"{name} ends on its bound {bound:g}, where standard errors do not hold. Widen the "
