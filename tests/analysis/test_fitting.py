@@ -328,3 +328,32 @@ def test_a_component_near_zero_hides_no_effect_on_another(unit, a):
     fun = lambda t, x, z, a, unit: [np.tanh(a) - x[0], unit * np.tanh(a)]
     slopes = sensitivity(lambda a: DDE(fun, [1, 0], 1, (0, 2), args=(a, unit)), {"a": a}, [2])
     assert_allclose(slopes["a"], [[1 - np.exp(-2)], [2 * unit]], rtol=1e-6)
+
+
+def growing(r):
+    return DDE(lambda t, x, z, r: r * x, 1, 1, (0, 6), args=(r,))
+
+
+@pytest.mark.parametrize("rows", [[0, 1, 2, 3, 4], [4, 3, 2, 1, 0], [2, 0, 4, 2, 1, 3, 3]])
+@pytest.mark.parametrize(
+    "observe",
+    [lambda y: np.diff(y[0], prepend=1), lambda y: y[0].cumsum(), lambda y: y[0] / y[0, 0]],
+)
+def test_an_observation_along_time_is_right_for_any_order_of_the_rows(observe, rows):
+    t = np.array([1, 2, 2.5, 4, 6])
+    data = observe(np.exp(0.3 * t)[None])
+    result = fit(growing, t[rows], data[rows], {"r": 0.2}, observe=observe)
+    assert result.parameters["r"] == pytest.approx(0.3)
+    curve = result.plot()[0].lines[0]
+    plt.close("all")
+    assert_allclose(np.interp(t, *curve.get_data()), data, rtol=1e-6)
+
+
+def test_numbers_for_each_row_stay_with_their_rows():
+    t, shares = np.array([4, 1, 6, 1, 2]), np.array([0.1, 0.9, 0.5, 0.3, 0.7])
+    y = np.exp(0.3 * t)
+    for observe in (lambda y: shares * y[0], lambda y: y[0] - y[0].mean()):
+        result = fit(growing, t, observe(y[None]), {"r": 0.2}, observe=observe)
+        assert result.parameters["r"] == pytest.approx(0.3)
+    with pytest.raises(TypeError, match="sort the data by time"):
+        fit(growing, t, y, {"r": 0.2}, observe=lambda y: shares * y[0].cumsum())

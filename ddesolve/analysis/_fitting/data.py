@@ -45,9 +45,49 @@ class Data(NamedTuple):
         return (amounts / self.sigma)[self.is_given]
 
     def predicted(self, y: np.ndarray) -> np.ndarray:
+        """From the states at `t` to values like the data.
+
+        A function that looks along time, as a difference does, gets each time once and in order.
+        """
+        values = self.observed(y)
+        if (np.diff(self.t) > 0).all() or not self._looks_along_time(y, values):
+            return values
+        _, firsts, places = np.unique(self.t, return_index=True, return_inverse=True)
+        if self.observed_if_possible(np.hstack([y, y])) is None:
+            raise TypeError(
+                "observe combines several times, and has numbers of its own for each, whose order "
+                "cannot be known; sort the data by time, and give each time once"
+            )
+        return self.observed(y[:, firsts])[:, places]
+
+    def _looks_along_time(self, y: np.ndarray, values: np.ndarray) -> bool:
+        """Whether a value depends on the states at other times, and on their order."""
+        if not callable(self.observe):
+            return False
+        # The second mask is irregular, so that no distance between two times escapes both.
+        masks = np.arange(len(self.t)) * np.array([[0.5], [(5**0.5 - 1) / 2]]) % 1 < 0.5
+        nudged = ((self.observed(np.where(m, y, y * (1 - 1e-9))), m) for m in (*masks, *~masks))
+        if all(np.array_equal(other[:, m], values[:, m], equal_nan=True) for other, m in nudged):
+            return False
+        return not are_close(np.roll(self.observed(np.roll(y, 1, axis=1)), -1, axis=1), values)
+
+    def _called(self, y: np.ndarray) -> ArrayLike:
+        """The user's function gets a copy, since it is called on the same states again."""
+        return self.observe(y.copy()) if callable(self.observe) else y[self.observe]
+
+    def observed_if_possible(self, y: np.ndarray) -> np.ndarray | None:
+        """The user's function may work only for as many times as the data have."""
+        try:
+            values = self._called(y)
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            return None
+        values = np.atleast_2d(values)
+        return values if values.shape == (len(self.values), y.shape[1]) else None
+
+    def observed(self, y: np.ndarray) -> np.ndarray:
         """From states of shape (d, m) to shape (k, m)."""
         try:
-            values = self.observe(y) if callable(self.observe) else y[self.observe]
+            values = self._called(y)
         except IndexError as error:
             error.add_note(f"observe gets a plain array of shape {y.shape}; index it by numbers")
             raise
@@ -67,6 +107,13 @@ class Data(NamedTuple):
                 "each series, as in lambda y: np.log(y[2])"
             )
         return values
+
+
+def are_close(values: np.ndarray, others: np.ndarray) -> bool:
+    """Whether they agree but for rounding, also where a row passes through zero."""
+    finite = np.ma.masked_invalid(others)
+    ranges = np.ma.filled(finite.max(axis=1) - finite.min(axis=1), 0.0)[:, None]
+    return bool(np.isclose(values, others, _ROUNDING, _ROUNDING * ranges, equal_nan=True).all())
 
 
 def read_times(t: object, data: object) -> np.ndarray:

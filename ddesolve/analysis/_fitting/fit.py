@@ -65,7 +65,8 @@ def fit(
     guess : dict
         The parameters to fit, with the values to start from.
     observe : callable, or names or indices of components, optional
-        What was measured. A function maps states of shape (d, n) to values like `data`.
+        What was measured. A function maps states of shape (d, n) to values like `data`. One
+        that combines several times, as `numpy.diff` does, gets each time once and in order.
     sigma : float, array_like, dict or DataFrame, optional
         The size of the errors, for all data, each series or each point. The weights are
         ``1 / sigma**2``.

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from ... import Solution, plotting
 from .._figures import as_table
-from .data import Data
+from .data import Data, are_close
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,13 +86,15 @@ class FitResult:
         title = data.labels[0] if len(data.labels) == 1 else "value"
         return plotting.finish(top, "", title), plotting.finish(bottom, "t", "residual")
 
+    @np.errstate(all="ignore")
     def _curves(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A function that observes may work only at the data's own times."""
-        try:
-            return t, self._data.predicted(self.solution(t))
-        except (TypeError, ValueError, IndexError):
-            order = self._data.t.argsort()
-            return self._data.t[order], self._data.predicted(self.solution(self._data.t))[:, order]
+        """Some observations, such as differences, mean something only at the data's own times."""
+        data, order = self._data, self._data.t.argsort()
+        fitted = data.predicted(self.solution(data.t))
+        curves = data.observed_if_possible(self.solution(t))
+        if curves is not None and are_close(curves[:, t.searchsorted(data.t)], fitted):
+            return t, curves
+        return data.t[order], fitted[:, order]
 
     def __repr__(self) -> str:
         rows = [["parameter", "value", "standard error", "95% interval"]]
