@@ -357,3 +357,9 @@ def test_numbers_for_each_row_stay_with_their_rows():
         assert result.parameters["r"] == pytest.approx(0.3)
     with pytest.raises(TypeError, match="sort the data by time"):
         fit(growing, t, y, {"r": 0.2}, observe=lambda y: shares * y[0].cumsum())
+
+
+def test_a_fit_of_one_noisy_path_says_so():
+    model = lambda x0: StochasticDDE(lambda t, x, z: z, lambda t, x, z: x, x0, 1, (0, 2))
+    with pytest.warns(RuntimeWarning, match="only one of its paths"):
+        fit(model, [1, 2], [2, 3], {"x0": 1}, N=4, rng=0)

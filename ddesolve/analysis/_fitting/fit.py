@@ -17,6 +17,7 @@ from ..._base.random import RandomSource
 from ..._prepare.reading import read_problem
 from ..._runtime.progress import Progress
 from ..._runtime.workers import read_workers, spread
+from .._experiment import has_noise
 from . import uncertainty
 from .data import Observe, read_data
 from .model import Model, Simulator, read_parameters
@@ -29,6 +30,10 @@ if TYPE_CHECKING:
 _RTOL = 1e-9
 #: A robust loss sets in at about twice the residuals' standard deviation, which is 1.48 medians.
 _MEDIANS = 3.0
+_ONE_PATH = (
+    "The model has noise, and only one of its paths was fitted, so the values and their standard "
+    "errors hold only if the data come from that very path. Fit the model without its noise."
+)
 
 
 def fit(
@@ -109,7 +114,8 @@ def fit(
     {'a': 1.0, 'tau': 1.0}
     """
     given, key = read_parameters("guess", guess, model), RandomKey.from_rng(rng)
-    names, point, equation = list(given), np.array([*given.values()]), read_problem(model(**given))
+    names, point, problem = list(given), np.array([*given.values()]), model(**given)
+    equation = read_problem(problem)
     measured = read_data(t, data, observe, sigma, equation.names, equation.visible.size)
     _check_times(measured.t[measured.is_given.any(axis=0)], measured.t, equation.t0, equation.t1)
     limits = _read_bounds(bounds, given)
@@ -130,6 +136,8 @@ def fit(
     if is_scale_open:
         search, ends = _with_robust_scale(search, ends, workers, progress)
     result = _result(search, ends, absolute_sigma)
+    if has_noise(problem):
+        result = attrs.evolve(result, caveats=(*result.caveats, _ONE_PATH))
     if result.caveats:
         warnings.warn(" ".join(result.caveats), RuntimeWarning, stacklevel=2)
     return result
