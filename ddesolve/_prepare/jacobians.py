@@ -6,12 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from .._base import ops
-from .._base.differences import extrapolated
+from .._base.blame import ModelFailed, trying_the_model
+from .._base.differences import derivative
 from .._base.ops import NotCompilable
-from .._base.times import EPS
-
-#: The steps of the differences, as shares of a component's size.
-_STEPS = 0.05 * 0.25 ** np.arange(10)
 
 
 class Differentiated:
@@ -42,30 +39,32 @@ class Differentiated:
         self._along = lambda v, way: captured.evaluate((t, v, way))
 
     def jacobian(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Of shape (values, len(point)). `sizes` are those that are typical of its entries."""
-        columns = []
-        for i, size in enumerate(sizes):
-            unit = 1.0 * (np.arange(len(point)) == i)
-            columns.append(
-                self._by_differences(point, unit, size)
-                if self._along is None
-                else self._along(point, unit)
-            )
-        return np.column_stack(columns)
+        """Of shape (values, len(point)). `sizes` are guesses of those of its entries."""
+        if self._along is not None:
+            units = (1.0 * (np.arange(len(point)) == i) for i in range(len(point)))
+            return np.column_stack([self._along(point, unit) for unit in units])
+        here = self._function(self._t, point)
 
-    def _by_differences(self, point: np.ndarray, unit: np.ndarray, size: float) -> np.ndarray:
-        here, steps = self._function(self._t, point), size * _STEPS[:, None]
-        ahead, behind = (
-            np.array([self.value(point + sign * h * unit, here) for h in steps]) for sign in (1, -1)
-        )
-        noise = EPS * np.fmax(abs(ahead), abs(behind)) / steps
-        slope = extrapolated((ahead - behind) / (2 * steps), noise, 16.0)[0]
-        one_sided = np.where(np.isnan(ahead), here - behind, ahead - here) / steps
-        return np.where(np.isnan(slope), extrapolated(one_sided, noise, 4.0)[0], slope)
+        def column(i: int) -> np.ndarray:
+            def moved(x: float) -> np.ndarray:
+                return self.value(np.where(np.arange(len(point)) == i, x, point), here)
 
-    @np.errstate(all="ignore")
+            return derivative(moved, point[i], max(sizes[i], abs(point[i])))
+
+        return np.column_stack([*map(column, range(len(point)))])
+
     def value(self, point: np.ndarray, like: np.ndarray) -> np.ndarray:
-        """NaN outside the function's domain."""
-        with suppress(ArithmeticError, ValueError):
-            return self._function(self._t, point)
-        return np.full_like(like, np.nan)
+        return value_or_nan(self._function, self._t, point, like)
+
+
+@np.errstate(all="ignore")
+def value_or_nan(
+    function: Callable[[float, np.ndarray], np.ndarray],
+    t: float,
+    point: np.ndarray,
+    like: np.ndarray,
+) -> np.ndarray:
+    """NaN at a made-up point outside the function's domain, or beyond the end of its table."""
+    with suppress(ModelFailed), trying_the_model(LookupError, AssertionError):
+        return function(t, point)
+    return np.full_like(like, np.nan)
