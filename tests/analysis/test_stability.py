@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 
 from ddesolve import DDE, Delay, DelayedDerivative, DistributedDelay, Impulse, StochasticDDE
 from ddesolve.analysis import characteristic_roots, equilibrium, lyapunov_exponents
@@ -198,6 +198,91 @@ def test_equilibria_with_names_and_mixed_units():
         problem(fun, 1, {"prey": 1e-9, "hunter": 1e8}), {"hunter": 2e8, "prey": 6e-10}
     )
     assert_allclose(found, [5e-10, 3e8], rtol=1e-12)
+
+
+def unrecordable(fun):
+    return lambda t, x, z: (repr(x), fun(t, x, z))[1]
+
+
+def converted(fun, units, offsets=0.0):
+    """The same equation for ``offsets + units * x``."""
+    return lambda t, x, z: units * np.array(fun(t, (x - offsets) / units, (z - offsets) / units))
+
+
+@pytest.mark.parametrize("unit", [1, 1e7, 1e-20])
+def test_units_do_not_change_the_roots_with_a_gamma_kernel(unit):
+    loop = converted(lambda t, x, z: [-x[0] - 4 * z[1], z[0] - x[1]], np.array([1, unit]))
+    roots = characteristic_roots(problem(loop, DistributedDelay(stats.gamma(2)), [1, 1]), 0)
+    assert_rightmost(roots, np.roots([1, 0, 0, 0, 0, 0, 4]) - 1, 6)
+    assert (roots[::2].imag > 0).all()
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_units_do_not_change_the_roots_with_a_mass_matrix(delay):
+    mass, rates = np.array([[2, 1, 0], [1, 2, 0], [0, 0, 0]]), np.array([1, 1 / 3])
+    rows, units = np.array([1e-15, 1, 1e9]), np.array([1e8, 1e-8, 1])
+    fun = lambda t, x, z: rows * (x / units * [0, 0, 1] - z / units * [1, 1, 0])
+    model = problem(fun, delay, [0, 0, 0], mass=rows[:, None] * mass / units)
+    wanted = [lambert(0, -rate, 1) for rate in rates] if delay else -rates
+    assert_rightmost(characteristic_roots(model, 0), wanted, 10 if delay else 2)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, unrecordable])
+@pytest.mark.parametrize(
+    ("units", "offsets"), [([1e-9, 1e9], [0, 0]), ([1, 1], [1e7, 0]), ([1, 1e-6], [-1e4, 1])]
+)
+def test_units_and_offsets_change_neither_equilibria_nor_roots(wrap, units, offsets):
+    units, offsets = np.array(units), np.array(offsets)
+    fun = lambda t, x, z: [-np.sin(z[0]), np.clip(x[0], -1, 2) + 2 - 2 * np.exp(x[1])]
+    model = problem(wrap(converted(fun, units, offsets)), 1, [0, 0])
+    found = equilibrium(model, offsets + 0.3 * units)
+    assert_allclose((found - offsets) / units, 0, atol=1e-8)
+    wanted = np.append(lambert(0, -1, 1), -2)
+    assert_rightmost(characteristic_roots(model, offsets, 3), wanted, 3, 1e-8)
+
+
+def test_the_slope_of_a_table_is_that_between_its_knots():
+    knots = np.linspace(-3, 3, 601)
+    table = interpolate.interp1d(knots, np.exp(knots))
+    slope = (np.exp(0.01) - 1) / 0.01
+    roots = characteristic_roots(problem(lambda t, x, z: table(0.003) - table(z)), 0.003, 2)
+    assert_rightmost(roots, lambert(0, -slope, 1), 2)
+
+
+@pytest.mark.parametrize(
+    ("units", "offsets"), [([1, 1], [0, 0]), ([1e9, 1e-9], [0, 0]), ([1, 1], [1e8, 1e8])]
+)
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        (lambda t, x: abs(x) / 2, "kink"),
+        (lambda t, x: -np.sign(x), "jump"),
+        (lambda t, x: x * np.exp(-x * x) * np.sin(t), "depends on time"),
+        (lambda t, x: 1 + x + x * x, "no equilibrium"),
+    ],
+)
+def test_units_and_offsets_hide_no_reason_to_refuse(term, message, units, offsets):
+    units, offsets = np.array(units), np.array(offsets)
+    fun = converted(lambda t, x, z: [-z[0], x[0] - x[1] + term(t, x[1])], units, offsets)
+    with pytest.raises(ValueError, match=message):
+        characteristic_roots(problem(fun, 1, offsets + units), offsets)
+
+
+def test_a_slope_that_is_small_beside_an_offset_is_not_zero():
+    with pytest.raises(ValueError, match="no equilibrium was found"):
+        equilibrium(problem(lambda t, x, z: 1 + (z - 1e10) ** 2), 1e10 + 3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "guess", "wanted"),
+    [
+        (lambda t, x, z: -z * z, 0.3, 0),
+        (lambda t, x, z: -((z - 2) ** 2), 2.3, 2),
+        (lambda t, x, z: 1 + 1e-7 - np.exp(z), 1e-7, np.log1p(1e-7)),
+    ],
+)
+def test_equilibria_that_rounding_blurs_are_found(fun, guess, wanted):
+    assert equilibrium(problem(fun), guess) == pytest.approx([wanted], abs=1e-14)
 
 
 def test_one_of_a_line_of_equilibria_is_found():

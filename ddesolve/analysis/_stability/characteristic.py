@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 
 from ..._base.answers import Kind
 from .steady import Steady
 from .transforms import Transform
 
 _NUMBERS_AT_ONCE = 2**20
+#: A sum that is below this share of its terms is their rounding error.
+_CANCELLED = 1e-13
 
 
 class Delayed(NamedTuple):
@@ -51,7 +53,7 @@ class Characteristic:
     def undelayed_roots(self) -> np.ndarray:
         """Those of the equation without its delayed terms."""
         top, bottom = linalg.eigvals(self.present, self.mass, homogeneous_eigvals=True)
-        is_finite = abs(bottom) > 1e-13 * abs(self.mass).max()
+        is_finite = abs(bottom) > _CANCELLED * abs(self.mass).max()
         return top[is_finite] / bottom[is_finite]
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,9 +154,9 @@ def characteristic(steady: Steady, x: np.ndarray) -> Characteristic:
             "the equation's derivative is not finite at the equilibrium, so it has no "
             "linearization there"
         )
-    n, mass = len(x), steady.equation.mass
-    mass = mass and mass.resized(steady.equation.visible)
-    entries, averaged = [_entries(present, np.arange(n), np.zeros(n), 0)], []
+    n, mass, span = len(x), steady.mass.toarray(), steady.equation.t1 - steady.equation.t0
+    rows, columns = _units(abs(mass), steady.weights(x) + abs(mass) / span)
+    entries, averaged = [_entries(rows * present * columns, np.arange(n), np.zeros(n), 0)], []
     size = n
     for i, (block, (kind, components, delays)) in enumerate(
         zip(blocks, steady.readings(x), strict=True)
@@ -163,6 +165,7 @@ def characteristic(steady: Steady, x: np.ndarray) -> Characteristic:
             raise ValueError(
                 f"a delay is negative at the equilibrium, {delays.min():g}; it must be at least 0"
             )
+        block = rows * block * (columns if kind is Kind.INTEGRAL else columns[components])
         if kind is not Kind.INTEGRAL:
             entries.append(_entries(block, components, delays, int(kind is Kind.SLOPE)))
         elif (transform := steady.transforms[i]).chain:
@@ -170,11 +173,32 @@ def characteristic(steady: Steady, x: np.ndarray) -> Characteristic:
             entries += links
         elif block.any():
             averaged.append(Averaged(block, transform))
-    masses = linalg.block_diag(
-        np.eye(n) if mass is None else mass.matrix.toarray(), np.eye(size - n)
-    )
+    masses = linalg.block_diag(rows * mass * columns, np.eye(size - n))
     padded = [term._replace(matrix=np.pad(term.matrix, (0, size - n))) for term in averaged]
     return _assembled(np.concatenate(entries), masses, padded)
+
+
+@np.errstate(divide="ignore")
+def _units(mass: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and the columns that undo the units, from the sizes of the entries.
+
+    They change no root, but pivots and ranks go by them. Each equation is matched with a component
+    so that the product of their entries is largest. The other entries are balanced against those.
+    """
+    logs = np.log(sizes)
+    _, matched = optimize.linear_sum_assignment(logs.clip(-1e6), maximize=True)
+    square = sizes[:, matched]
+    square /= np.where(square.diagonal() > 0, square.diagonal(), 1.0)[:, None]
+    columns = np.ones(len(sizes))
+    # Without the diagonal, loops are balanced. With it, so is what leads only one way.
+    for part in (square - np.diag(square.diagonal()), square):
+        scaled = part * columns[matched] / columns[matched, None]
+        columns[matched] *= linalg.lapack.dgebal(scaled, scale=1)[3]
+    masses, terms = (mass * columns).max(axis=1), (sizes * columns).max(axis=1)
+    # An algebraic equation gets terms as large as those of the fastest other one.
+    rate = (terms[masses > 0] / masses[masses > 0]).max(initial=0.0) or 1.0
+    divisors = np.where(masses > 0, masses, terms / rate)
+    return np.ldexp(1.0, 1 - np.frexp(divisors)[1])[:, None], columns
 
 
 def _entries(
@@ -196,16 +220,32 @@ def _entries(
 def _chain(block: np.ndarray, transform: Transform, size: int) -> tuple[list[np.ndarray], int]:
     """A gamma kernel is a chain of further components, with as few as the block's rank allows."""
     assert transform.chain is not None
-    (links, rate), (left, sizes, right) = transform.chain, np.linalg.svd(block)
-    rank = int((sizes > 1e-13 * sizes[0]).sum())
+    (links, rate), (left, right) = transform.chain, _factors(block)
+    rank = len(right)
     count, n = links * rank, len(block)
     decay = rate * (np.eye(count, k=-rank) - np.eye(count))
     own, zeros = size + np.arange(count), np.zeros(count)
     return [
-        _entries(rate * right[:rank], np.arange(n), np.full(n, transform.start), 0, size),
+        _entries(rate * right, np.arange(n), np.full(n, transform.start), 0, size),
         _entries(decay, own, zeros, 0, size),
-        _entries(left[:, :rank] * sizes[:rank], own[count - rank :], zeros, 0),
+        _entries(left, own[count - rank :], zeros, 0),
     ], size + count
+
+
+def _factors(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As few columns and rows as have `block` for their product, by Gaussian elimination.
+
+    An entry counts as zero if its own terms have cancelled, so its units do not matter.
+    """
+    rest, terms = block.copy(), abs(block)
+    left, right = np.empty((len(block), 0)), np.empty((0, len(block)))
+    while rest.any():
+        i, j = np.unravel_index(abs(rest).argmax(), rest.shape)
+        left, right = np.column_stack([left, rest[:, j]]), np.vstack([right, rest[i] / rest[i, j]])
+        product = np.outer(left[:, -1], right[-1])
+        rest, terms = rest - product, terms + abs(product)
+        rest[abs(rest) <= _CANCELLED * terms] = 0.0
+    return left, right
 
 
 def _assembled(entries: np.ndarray, mass: np.ndarray, averaged: list[Averaged]) -> Characteristic:

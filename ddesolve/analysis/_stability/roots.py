@@ -10,14 +10,17 @@ from scipy import optimize
 
 from ... import DDEProblem
 from ..._base import checks
+from ..._base.blame import ModelFailed, trying_the_model
 from ..._base.names import show_state
 from ..._states import StateLike
 from .characteristic import Characteristic, characteristic
 from .contours import Locator, box_with
-from .steady import Steady
+from .steady import ROUNDING, Steady
 
 #: How far a state may be off, as a share of its size: when it is given, and when it is found.
 _GIVEN, _FOUND = 1e-4, 1e-9
+#: Over so many of Newton's steps, a function's change stands out from its rounding errors.
+_FAR = 100
 _MOST_COMPONENTS = 300
 
 
@@ -46,13 +49,9 @@ def equilibrium(problem: DDEProblem, guess: StateLike) -> np.ndarray:
     steady.check_autonomous(steady.start)
     x = steady.start
     for method in (None, "hybr", "lm"):  # plain Newton steps stay nearest, if they work at all
-        with suppress(ArithmeticError, ValueError):  # the search may leave the function's domain
-            x = steady.start
-            if method is not None:
-                x = optimize.root(
-                    steady.residual, x, jac=lambda x: steady.jacobians(x)[0], method=method
-                ).x
-            if _is_steady(steady, x := _without_noise(steady, _polished(steady, x)), _FOUND):
+        with suppress(ModelFailed), trying_the_model():  # the search may leave the model's domain
+            x = _without_noise(steady, _polished(steady, _searched(steady, method)))
+            if _is_root(steady, x):
                 return steady.as_state(x)
     state, rest = (
         show_state(steady.as_state(item), steady.equation.names) for item in (x, steady.residual(x))
@@ -63,20 +62,48 @@ def equilibrium(problem: DDEProblem, guess: StateLike) -> np.ndarray:
     )
 
 
+def _scales(steady: Steady, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the equations and for the components, which take their units away."""
+    sizes = steady.sizes(x)
+    columns = np.where(abs(x) > _FOUND * sizes, abs(x), sizes)
+    terms = steady.weights(x) @ columns
+    terms = np.where(terms > 0, terms, abs(steady.residual(x)))
+    return 1 / np.where(terms > 0, terms.clip(1e-290), 1.0), columns
+
+
+def _searched(steady: Steady, method: str | None) -> np.ndarray:
+    """SciPy's norms and tolerances see the distance from the guess, and no units."""
+    if method is None:
+        return steady.start
+    start, (rows, columns) = steady.start, _scales(steady, steady.start)
+    found = optimize.root(
+        lambda u: rows * steady.residual(start + columns * u),
+        np.zeros(len(start)),
+        jac=lambda u: rows[:, None] * steady.jacobians(start + columns * u)[0] * columns,
+        method=method,
+    )
+    return start + columns * found.x
+
+
+def _newton_step(steady: Steady, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """The shortest one, since equilibria may form a line, as in an epidemic."""
+    jacobian = steady.jacobians(x)[0]
+    if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+        return np.zeros(len(x))
+    rows, columns = _scales(steady, x)
+    return -columns * np.linalg.lstsq(rows[:, None] * jacobian * columns, rows * residual, 1e-12)[0]
+
+
 def _polished(steady: Steady, x: np.ndarray) -> np.ndarray:
-    """Newton's steps, for as long as they help. Equilibria may form a line, as in an epidemic."""
+    """Newton's steps, for as long as they help."""
     residual = steady.residual(x)
     for _ in range(100):
-        jacobian, sizes = steady.jacobians(x)
-        if not (residual.any() and np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+        if not (residual.any() and (step := _newton_step(steady, x, residual)).any()):
             break
-        columns = np.where(abs(x) > 1e-9 * steady.size, abs(x), steady.size)
-        rows = 1 / np.where(sizes.any(axis=1), sizes @ columns, 1.0)
-        change = np.linalg.lstsq(rows[:, None] * jacobian * columns, rows * residual, 1e-12)[0]
-        better = steady.residual(moved := x - columns * change)
+        rows, better = _scales(steady, x)[0], steady.residual_or_nan(x + step)
         if not np.linalg.norm(rows * better) < np.linalg.norm(rows * residual):
             break
-        x, residual = moved, better
+        x, residual = x + step, better
     return x
 
 
@@ -85,18 +112,36 @@ def _without_noise(steady: Steady, x: np.ndarray) -> np.ndarray:
 
     It differs from one that is truly tiny in that its equations balance only once it is zero.
     """
-    residual, (jacobian, sizes) = steady.residual(x), map(np.nan_to_num, steady.jacobians(x))
-    is_unbalanced = abs(residual) > _GIVEN * sizes @ abs(x)
-    is_noise = (abs(x) < _FOUND * steady.size.max()) & sizes[is_unbalanced].any(axis=0)
-    noise = np.where(is_noise, x, 0.0)
-    would_balance = abs(residual - jacobian @ noise) <= _GIVEN * sizes @ abs(x)
-    return x - noise if would_balance.all() else x
+    residual, weights = steady.residual(x), steady.weights(x)
+    allowed = _GIVEN * weights @ abs(x)
+    is_suspect = weights[abs(residual) > allowed].any(axis=0)
+    cleared = np.where(is_suspect & (abs(x) < _FOUND * steady.reaches(x)), 0.0, x)
+    linear = residual + np.nan_to_num(steady.jacobians(x)[0]) @ (cleared - x)
+    return cleared if (abs(linear) <= allowed).all() else x
 
 
 def _is_steady(steady: Steady, x: np.ndarray, share: float) -> bool:
     """Whether moving the state by this share could account for what is left of the slope."""
-    sizes = np.nan_to_num(steady.jacobians(x)[1], posinf=0.0)
-    return bool((abs(steady.residual(x)) <= share * sizes @ (abs(x) + 1e-4 * steady.size)).all())
+    terms = steady.weights(x) @ (abs(x) + 1e-4 * steady.sizes(x))
+    return bool((abs(steady.residual(x)) <= share * terms).all())
+
+
+def _is_root(steady: Steady, x: np.ndarray) -> bool:
+    """Whether rounding accounts for what is left of the slope, or a zero is right beside `x`.
+
+    With an offset, a small share of the state is a long way, on which no zero need lie.
+    """
+    residual = steady.residual(x)
+    is_left = ~(abs(residual) <= ROUNDING * steady.weights(x) @ abs(x))
+    if not is_left.any() or not _is_steady(steady, x, _FOUND):
+        return not is_left.any()
+    # A constant may cancel with more rounding than the terms show, so the slope is followed on.
+    residual = np.where(is_left, residual, 0.0)
+    step = _FAR * _newton_step(steady, x, residual)
+    ahead, behind = steady.residual_or_nan(x + step), steady.residual_or_nan(x - step)
+    is_linear = abs(behind - ahead - 2 * _FAR * residual) < _FAR * abs(residual)
+    is_vanishing = abs(residual) <= ROUNDING * steady.weights(x) @ steady.sizes(x)
+    return bool(((is_linear & (ahead * behind < 0)) | is_vanishing)[is_left].all())
 
 
 def characteristic_roots(
@@ -143,7 +188,8 @@ def characteristic_roots(
     if (steady.start != (x := _without_noise(steady, steady.start))).any():
         steady = Steady(problem, "equilibrium", steady.as_state(x), "characteristic roots")
     steady.check_autonomous(steady.start)
-    if not _is_steady(steady, steady.start, _GIVEN):
+    is_near = _is_steady(steady, steady.start, _GIVEN)
+    if not is_near or not _is_root(steady, x := _refined(steady)):
         state, rest = (
             show_state(steady.as_state(x), steady.equation.names)
             for x in (steady.start, steady.residual(steady.start))
@@ -152,10 +198,16 @@ def characteristic_roots(
             f"{state} is no equilibrium, since the right-hand side is {rest} there; find one with "
             "equilibrium(problem, guess)"
         )
-    steady.check_smooth(x := _polished(steady, steady.start))
+    steady.check_smooth(x)
     matrix = characteristic(steady, x)
     roots = _rightmost(matrix, count) if matrix.longest_delay else matrix.undelayed_roots
+    # The two roots of a pair may differ by rounding, which would upset their order.
+    roots = np.append(roots[roots.imag >= 0], roots[roots.imag > 0].conjugate())
     return roots[np.lexsort([-roots.imag, abs(roots.imag), -roots.real])][:count].astype(complex)
+
+
+def _refined(steady: Steady) -> np.ndarray:
+    return _without_noise(steady, _polished(steady, steady.start))
 
 
 def _rightmost(matrix: Characteristic, count: int) -> np.ndarray:

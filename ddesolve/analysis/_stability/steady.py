@@ -6,22 +6,30 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ... import DDEProblem, DistributedDelay
 from ..._base import checks
 from ..._base.answers import Kind
 from ..._base.layout import Layout
 from ..._base.ops import Vector
+from ..._base.times import EPS
 from ..._prepare.distributed import Parts, integrand_of
+from ..._prepare.equation import Equation
 from ..._prepare.integrands import Integrand
-from ..._prepare.jacobians import Differentiated
+from ..._prepare.jacobians import Differentiated, value_or_nan
 from ..._prepare.lookups import read_request
 from ..._states import checked_state
+from ...delays import Item
 from .items import answer_layouts, read_deterministic, slope
 from .transforms import Transform
 
+#: The share of its terms by which the few operations in an equation may move its value.
+ROUNDING = 16 * EPS
 #: Shares of the span at which the equation must be the same.
 _TIMES = np.arange(1, 1001) * (math.sqrt(5) - 1) / 2 % 1
+#: The steps over which a kink must show, as shares of a component's size.
+_KINK_STEPS = 0.1 ** np.arange(3, 14)
 
 
 class Reading(NamedTuple):
@@ -31,6 +39,19 @@ class Reading(NamedTuple):
     #: For each number in the answer: its component and its delay.
     components: np.ndarray
     delays: np.ndarray
+
+
+def irregular(count: int) -> np.ndarray:
+    """Positive factors near 1, which share no symmetry with a model."""
+    return 1.5 + np.cos(np.arange(count))
+
+
+def _lookup(item: Item, layout: Layout) -> tuple[Kind, np.ndarray]:
+    if isinstance(item, DistributedDelay):
+        return Kind.INTEGRAL, np.empty(0, int)
+    _, components, kind = read_request(item, layout)
+    copies = range(1 + layout.is_complex)
+    return kind, np.concatenate([components + layout.size * copy for copy in copies], axis=None)
 
 
 def _flat(layout: Layout, value: Vector) -> np.ndarray:
@@ -57,28 +78,74 @@ def _flat_integrand(integrand: Integrand, args: tuple, t: float, x: np.ndarray) 
     return _flat(integrand.layout, integrand(t, _shaped(integrand.state, x), args))
 
 
-class Steady:
-    def __init__(self, problem: DDEProblem, name: str, state: object, what: str) -> None:
-        self.equation = equation = read_deterministic(problem, what)
-        if equation.impulses:
-            raise ValueError(f"{what} cannot be found with impulses; leave them out of the problem")
-        self._parts = parts = equation.parts
-        self._t0, self._layouts = np.float64(equation.t0), answer_layouts(parts, equation.t0)
-        self.start = self.read(name, state)
-        sizes = np.maximum(
-            abs(self.start), abs(_flat(parts.layout, parts.of_path(0, equation.t0)[2]))
-        )
-        #: A size that is typical of each component, for when it is zero.
-        self.size = np.where(sizes > 1e-60 * sizes.max(), sizes, sizes.max() or 1.0)
-        self._function = partial(_on_flat_inputs, parts, equation.rhs.vectorized, self._layouts)
+class ConstantPast:
+    """The right-hand side as a function of its inputs: the state, and then each answer."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self._parts = equation, equation.parts
+        parts, self._t0 = equation.parts, np.float64(equation.t0)
+        self.layouts = answer_layouts(parts, equation.t0)
+        self.function = partial(_on_flat_inputs, parts, equation.rhs.vectorized, self.layouts)
         distributed = [
             (i, item) for i, item in enumerate(parts.items) if isinstance(item, DistributedDelay)
         ]
         self.transforms = {i: Transform(item) for i, item in distributed}
-        self._integrands = {
+        self.integrands = {
             i: partial(_flat_integrand, integrand_of(item, parts, equation.t0), parts.args)
             for i, item in distributed
         }
+        #: For each item: its kind, and the component that each number in its answer reads.
+        self._lookups = [_lookup(item, parts.layout) for item in parts.items]
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        layout, mass = self._parts.layout, self.equation.mass
+        if mass is None:
+            return sparse.eye_array(math.prod(layout.packed_shape), format="csr")
+        return mass.resized(layout).matrix
+
+    def inputs(self, x: np.ndarray, t: float) -> np.ndarray:
+        answers = [
+            self.transforms[i].total * self.integrands[i](t, x)
+            if kind is Kind.INTEGRAL
+            else x[components] * (kind is Kind.STATE)
+            for i, (kind, components) in enumerate(self._lookups)
+        ]
+        return np.concatenate([x, *answers])
+
+    def input_sizes(self, x: np.ndarray, sizes: np.ndarray, t: float) -> np.ndarray:
+        """By how much each input changes if the components change by their `sizes`."""
+        parts, way = [sizes], sizes * irregular(len(x))
+        for i, (kind, components) in enumerate(self._lookups):
+            if kind is not Kind.INTEGRAL:
+                span = self.equation.t1 - self._t0
+                parts.append(sizes[components] / (span if kind is Kind.SLOPE else 1.0))
+                continue
+            here = self.integrands[i](t, x)
+            sides = [value_or_nan(self.integrands[i], t, x + s * way, here) for s in (1, -1)]
+            changes = np.fmax(*abs(np.array(sides) - here)) * abs(self.transforms[i].total)
+            parts.append(np.where((changes > 0) & (changes < np.inf), changes, 1.0))
+        return np.concatenate(parts)
+
+    def split(self, inputs: np.ndarray) -> list[np.ndarray]:
+        """Cut the last axis into the state and the answers."""
+        counts = [math.prod(layout.packed_shape) for layout in (self._parts.layout, *self.layouts)]
+        return np.split(inputs, np.cumsum(counts)[:-1], axis=-1)
+
+    def slope(self, t: float, x: np.ndarray) -> np.ndarray:
+        return self.function(t, self.inputs(x, t))
+
+
+class Steady(ConstantPast):
+    def __init__(self, problem: DDEProblem, name: str, state: object, what: str) -> None:
+        super().__init__(equation := read_deterministic(problem, what))
+        if equation.impulses:
+            raise ValueError(f"{what} cannot be found with impulses; leave them out of the problem")
+        self.start = self.read(name, state)
+        first = _flat(self._parts.layout, self._parts.of_path(0, equation.t0)[2])
+        #: What the user has told of each component's size, which may be nothing.
+        self._given_sizes = np.maximum(abs(self.start), abs(first))
+        self._derivatives: dict[bytes, list[np.ndarray]] = {}
         self.residual(self.start)  # so that a mistake in the function speaks for itself
 
     def read(self, name: str, state: object) -> np.ndarray:
@@ -97,68 +164,51 @@ class Steady:
     def readings(self, x: np.ndarray, t: float | None = None) -> Iterator[Reading]:
         """Delays that depend on the state are frozen at `x`."""
         layout = self._parts.layout
-        for item in self._parts.items:
-            if isinstance(item, DistributedDelay):
-                yield Reading(Kind.INTEGRAL, np.empty(0, int), np.empty(0))
+        for item, (kind, columns) in zip(self._parts.items, self._lookups, strict=True):
+            if kind is Kind.INTEGRAL:
+                yield Reading(kind, columns, np.empty(0))
                 continue
-            tau, components, kind = read_request(item, layout)
+            tau, components, _ = read_request(item, layout)
             value = tau(self._t0 if t is None else t, _shaped(layout, x)) if callable(tau) else tau
             delays = checks.numbers("tau", value)
             delays = np.broadcast_to(
                 delays.item() if delays.size == 1 else delays, components.shape
             )
-            copies = range(1 + layout.is_complex)
-            columns = np.concatenate(
-                [components + layout.size * copy for copy in copies], axis=None
-            )
-            yield Reading(kind, columns, np.tile(delays.ravel(), len(copies)))
-
-    def _inputs(self, x: np.ndarray, t: float) -> np.ndarray:
-        answers = [
-            self.transforms[i].total * self._integrands[i](t, x)
-            if kind is Kind.INTEGRAL
-            else x[components] * (kind is Kind.STATE)
-            for i, (kind, components, _) in enumerate(self._lookups)
-        ]
-        return np.concatenate([x, *answers])
-
-    @cached_property
-    def _lookups(self) -> list[Reading]:
-        return list(self.readings(self.start))
+            yield Reading(kind, columns, np.tile(delays.ravel(), 1 + layout.is_complex))
 
     @np.errstate(all="ignore")
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self._function(self._t0, self._inputs(x, self._t0))
+        return self.slope(self._t0, x)
+
+    def residual_or_nan(self, x: np.ndarray) -> np.ndarray:
+        return value_or_nan(self.slope, self._t0, x, x)
 
     @cached_property
     def _differentiated(self) -> Differentiated:
-        return Differentiated(self._function, self._t0, self._inputs(self.start, self._t0))
+        return Differentiated(self.function, self._t0, self.inputs(self.start, self._t0))
 
     @cached_property
     def _differentiated_integrands(self) -> dict[int, Differentiated]:
-        return {i: Differentiated(f, self._t0, self.start) for i, f in self._integrands.items()}
+        return {i: Differentiated(f, self._t0, self.start) for i, f in self.integrands.items()}
 
-    def _sizes(self, values: np.ndarray) -> np.ndarray:
-        """For a state, or for the state and the answers."""
-        typical = abs(self._inputs(self.size, self._t0))[: len(values)]
-        typical = np.where(typical > 0, typical, self.size.max())
-        return np.where(abs(values) > 1e-12 * typical, abs(values), typical)
-
+    @np.errstate(all="ignore")
     def derivatives(self, x: np.ndarray) -> list[np.ndarray]:
         """By the state, and by each answer. For an integral, it is by the integrand's state."""
-        inputs = self._inputs(x, self._t0)
-        jacobian = self._differentiated.jacobian(inputs, self._sizes(inputs))
-        counts = [math.prod(layout.packed_shape) for layout in (self._parts.layout, *self._layouts)]
-        blocks = np.split(jacobian, np.cumsum(counts)[:-1], axis=1)
-        for i, integrand in self._differentiated_integrands.items():
-            blocks[i + 1] = blocks[i + 1] @ integrand.jacobian(x, self._sizes(x))
-        return blocks
+        if (key := x.tobytes()) not in self._derivatives:
+            guesses = np.maximum(abs(x), self._given_sizes)
+            guesses[guesses == 0] = 1.0
+            sizes = self.input_sizes(x, guesses, self._t0)
+            blocks = self.split(self._differentiated.jacobian(self.inputs(x, self._t0), sizes))
+            for i, integrand in self._differentiated_integrands.items():
+                blocks[i + 1] = blocks[i + 1] @ integrand.jacobian(x, guesses)
+            self._derivatives = {key: blocks}
+        return self._derivatives[key]
 
     def jacobians(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That of `residual`, and the sum of the sizes of its terms."""
         first, *blocks = self.derivatives(x)
         total, sizes = first.copy(), abs(first)
-        for i, (block, (kind, components, _)) in enumerate(zip(blocks, self._lookups, strict=True)):
+        for i, (block, (kind, components)) in enumerate(zip(blocks, self._lookups, strict=True)):
             if kind is Kind.INTEGRAL:
                 block, components = block * self.transforms[i].total, np.arange(len(x))
             if kind is not Kind.SLOPE:
@@ -166,26 +216,65 @@ class Steady:
                 np.add.at(sizes.T, components, abs(block.T))
         return total, sizes
 
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """The sizes of the terms for each unit of the state, where they are finite."""
+        return np.nan_to_num(self.jacobians(x)[1], posinf=0.0)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Unless the user tells it, a component is so large that it matters in some equation."""
+        given = np.where(self.start != 0, abs(self.start), self._given_sizes)
+        sizes, is_open = np.maximum(abs(x), given), given == 0
+        while is_open.any():
+            rivals = self._rivals(x, sizes)
+            least = rivals.min(axis=0, where=rivals > 0, initial=np.inf)
+            is_found = is_open & (least < np.inf)
+            sizes[is_found], is_open = least[is_found], is_open & ~is_found
+            if not is_found.any():  # nothing tells their sizes, so one of them sets the others'
+                sizes[is_open.argmax()], is_open[is_open.argmax()] = 1.0, False
+        return sizes
+
+    def reaches(self, x: np.ndarray) -> np.ndarray:
+        """The size from which a component may have inherited rounding errors."""
+        sizes = np.maximum(self.sizes(x), self._given_sizes)
+        return np.maximum(sizes, self._rivals(x, sizes).max(axis=0))
+
+    @np.errstate(all="ignore")
+    def _rivals(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """For each equation and component: the value at which it would rival all terms, or 0."""
+        weights = self.weights(x) + abs(self.mass).toarray() / (self.equation.t1 - self._t0)
+        return np.nan_to_num((weights @ sizes)[:, None] / weights, posinf=0.0)
+
     @np.errstate(all="ignore")
     def check_autonomous(self, x: np.ndarray) -> None:
         """A term may vanish at `x` itself, so the equation is tried beside it."""
-        span, inputs = self.equation.t1 - self._t0, self._inputs(x, self._t0)
-        offset = 1e-3 * self._sizes(inputs) * (1.5 + np.cos(np.arange(len(inputs))))
-        near, name = x + offset[: len(x)], self._parts.name
+        inputs, sizes = self.inputs(x, self._t0), self.sizes(x)
+        way = self.input_sizes(x, sizes, self._t0) * irregular(len(inputs))
+        state_way = way[: len(x)]
 
-        def delays(t: float) -> np.ndarray:
+        def delays(t: float, near: np.ndarray) -> np.ndarray:
             return np.concatenate([reading.delays for reading in self.readings(near, t)])
 
-        parts: list[tuple[str, Callable[[float], np.ndarray]]] = []
         if self._differentiated.may_read_time:
-            parts.append((name, lambda t: self._function(t, inputs + offset)))
-        parts += [("an integrand", partial(f, x=near)) for f in self._integrands.values()]
+            self._check_constant(self._parts.name, self.function, inputs, way)
+        for integrand in self.integrands.values():
+            self._check_constant("an integrand", integrand, x, state_way)
         if any(self.equation.is_variable):
-            parts.append(("a delay", delays))
-        for what, function in parts:
-            first = function(self._t0)
-            for t in self._t0 + span * _TIMES:
-                if (abs(function(t) - first) > 1e-10 * abs(first)).any():
+            self._check_constant("a delay", delays, x, state_way)
+
+    def _check_constant(
+        self, what: str, function: Callable[[float, np.ndarray], np.ndarray], point: np.ndarray,
+        way: np.ndarray,
+    ) -> None:  # fmt: skip
+        """With an offset, only a very near point lies where the function does its work."""
+        here = function(self._t0, point)
+        points = point + np.outer([1e-3, 1e-9], way)
+        firsts = np.array([value_or_nan(function, self._t0, near, here) for near in points])
+        noise = ROUNDING * np.nan_to_num(1e3 * abs(firsts[0] - here) + abs(here))
+        for t in self._t0 + (self.equation.t1 - self._t0) * _TIMES:
+            for near, first in zip(points, firsts, strict=True):
+                if (
+                    abs(value_or_nan(function, t, near, here) - first) > 1e-10 * abs(first) + noise
+                ).any():
                     raise ValueError(
                         f"{what} depends on time: it differs between t = {self._t0:g} and {t:.4g}, "
                         "so the equation has no equilibrium to study; make its inputs constant, or "
@@ -193,20 +282,41 @@ class Steady:
                     )
 
     def check_smooth(self, x: np.ndarray) -> None:
-        """At a kink or a jump, the slopes on the two sides differ however close one goes."""
-        inputs = self._inputs(x, self._t0)
-        way, here = self._sizes(inputs) * (1.5 + np.cos(np.arange(len(inputs)))), self.residual(x)
+        """Each component is tried by itself, so that a large one hides no kink of a small one."""
+        inputs, sizes = self.inputs(x, self._t0), self.sizes(x)
+        way = np.maximum(self.input_sizes(x, sizes, self._t0), abs(inputs)) * irregular(len(inputs))
+        owners = np.concatenate([np.arange(len(x)), *self._owners(len(x))])
+        # A component's size may overstate its rounding, and its value may understate it.
+        noises, here = ROUNDING * np.array([sizes, abs(x)]) @ self.weights(x).T, self.residual(x)
+        for part in (way, *[way * (owners == owner) for owner in np.unique(owners)]):
+            sides = np.multiply.outer(np.outer([1, -1], _KINK_STEPS), part) + inputs
+            values = [[self._differentiated.value(v, here) for v in side] for side in sides]
+            ahead, behind = np.array(values) - here
+            if (_is_kink(ahead, behind, noises[0]) & _is_kink(ahead, behind, noises[1])).any():
+                raise ValueError(
+                    f"{self._parts.name} has a kink or a jump at the equilibrium, so it has no "
+                    "linearization there; leave out the abs, maximum or sign that causes it"
+                )
 
-        def bend(step: float) -> tuple[np.ndarray, np.ndarray]:
-            ahead, behind = (
-                self._differentiated.value(inputs + s * way, here) - here for s in (step, -step)
-            )
-            return abs(ahead + behind) / step, np.maximum(abs(ahead), abs(behind)) / step
+    def _owners(self, count: int) -> Iterator[np.ndarray]:
+        """For each number in the answers: its component, or a number of its own in an integral."""
+        for (kind, components), layout in zip(self._lookups, self.layouts, strict=True):
+            is_integral = kind is Kind.INTEGRAL
+            yield count + np.arange(math.prod(layout.packed_shape)) if is_integral else components
 
-        (far, _), (near, size) = bend(1e-5), bend(1e-7)
-        is_noticeable = (near > 1e-3 * size) & (near > 1e-6 * np.nan_to_num(size).max())
-        if ((near > 0.5 * far) & is_noticeable).any():
-            raise ValueError(
-                f"{self._parts.name} has a kink or a jump at the equilibrium, so it has no "
-                "linearization there; leave out the abs, maximum or sign that causes it"
-            )
+
+def _is_kink(ahead: np.ndarray, behind: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """At a kink or a jump, the slopes on the two sides differ, or grow, however close one goes.
+
+    It takes each equation's changes over `_KINK_STEPS`. Those count that are clear of the noise.
+    """
+    changes, steps = np.maximum(abs(ahead), abs(behind)), _KINK_STEPS[:, None]
+    slopes, bends, is_clear = changes / steps, abs(ahead + behind) / steps, changes > 1e4 * noise
+    is_kink = (bends > 1e-3 * slopes)[1:] & (bends[1:] > 0.5 * bends[:-1])
+    is_jump = slopes[1:] > 5 * slopes[:-1]
+    # Long steps may leave the range in which the function bends, so they are a last resort.
+    is_last = is_clear[1:] & ~np.vstack([is_clear[2:], np.zeros_like(is_clear[:1])])
+    counts = is_last | (is_clear[1:] & (steps[1:] < 2e-7))
+    is_rough = counts.any(axis=0) & (is_kink | is_jump | ~counts).all(axis=0)
+    # Beside a large offset, a jump stands out from the linear terms only over the shortest steps.
+    return is_rough | (is_jump & is_clear[1:])[-2:].all(axis=0)
