@@ -128,7 +128,12 @@ class Trajectory:
         if len(pieces.knots) > 1:
             merged = merged.until(self.start).then(cut.pieces)
         earliest = min(self.earliest, earlier.earliest)
-        return attrs.evolve(cut, pieces=merged, history=earlier.history, earliest=earliest)
+        # This part knows only of the earlier jumps that its own delays could reach.
+        first = jumps[:, 0].min(initial=self.start)
+        jumps = np.concatenate([earlier.jumps[earlier.jumps[:, 0] < first], jumps])
+        return attrs.evolve(
+            cut, pieces=merged, history=earlier.history, jumps=jumps, earliest=earliest
+        )
 
 
 @attrs.frozen(eq=False)
