@@ -14,7 +14,7 @@ BELOW_ENTRY_POINTS = {"_base", "_dense", "_prepare", "_runtime", *DESCRIPTIONS, 
 ALLOWED = {
     "_base": set(),
     "_compiler": {"_base"},
-    "_dense": {"_base"},
+    "_dense": {"_base", "_compiler"},
     **{name: {"_base", "_dense", *DESCRIPTIONS} for name in DESCRIPTIONS},
     **{name: {"_base", "_dense", *RESULTS} for name in RESULTS},
     "_loops": {"_base", "_dense", "methods"},

@@ -1,5 +1,6 @@
 """Replaces a function by pieces, so that it can be stored, or read one component at a time."""
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,8 +10,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.layout import Layout
+from .._base.ops import LARGEST_UNROLLED
+from .._base.times import rounding
 from .pieces import Pieces, fit_row, fitting_fractions, pieces_of
-from .trajectory import History, Trajectory, sample
+from .trajectory import History, Trajectory, history_at, sample
 
 #: From times of shape (m,) to states of shape (m, ...).
 Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -19,6 +22,7 @@ Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
 _ACCURACY, _ACCURACY_IN_A_SOLVE = 1e-10, 1e-12
 _MOST_TABULATED = 1_000_000  # pieces times components
 _DEGREE, _FIRST_PIECES, _MOST_PIECES = 8, 32, 20_000
+_NO_MARKS = np.empty(0)
 
 
 class _Piece(NamedTuple):
@@ -30,9 +34,9 @@ class _Piece(NamedTuple):
     size: np.ndarray
 
 
-def fit_function(function: Function, start: float, end: float, name: str) -> Pieces:
+def fit_function(function: History, start: float, end: float, layout: Layout, name: str) -> Pieces:
     """Pieces that match the function, with a warning if it is too rough for that."""
-    pieces, miss = refined(function, start, end, _ACCURACY, _MOST_PIECES)
+    pieces, miss = _of_state(function, start, end, layout, name, _ACCURACY, _MOST_PIECES)
     if miss:
         message = (
             f"The {name} is too rough to store to {_ACCURACY:g}; "
@@ -61,8 +65,28 @@ def tabulated(
     if isinstance(function, np.ndarray):
         return Pieces(np.array([start, end]), values(np.array([start, end]))[:, None])
     most = max(min(_MOST_PIECES, _MOST_TABULATED // layout.size), 8 * _FIRST_PIECES)
-    pieces, miss = refined(values, start, end, _ACCURACY_IN_A_SOLVE, most)
+    pieces, miss = _of_state(function, start, end, layout, name, _ACCURACY_IN_A_SOLVE, most)
     return None if miss else pieces
+
+
+def _of_state(
+    function: History, start: float, end: float, layout: Layout, name: str, accuracy: float,
+    most: int,
+) -> tuple[Pieces, float]:  # fmt: skip
+    values = partial(sample, function, layout=layout, source=name)
+    marks = landmarks(function, start, end, layout, name)
+    return refined(values, start, end, accuracy, most, marks=marks)
+
+
+def landmarks(function: History, start: float, end: float, layout: Layout, name: str) -> np.ndarray:
+    """Times that show all the pulses in the record of a function."""
+    from .._compiler import landmarks  # the compiler loads on first use
+
+    def packed(t: float) -> np.ndarray:
+        return layout.pack(history_at(function, t, layout, name))
+
+    is_large = math.prod(layout.packed_shape) > LARGEST_UNROLLED
+    return landmarks.landmarks(packed, start, end, is_large)
 
 
 def refined(
@@ -72,13 +96,15 @@ def refined(
     accuracy: float,
     most: int,
     first: int = _FIRST_PIECES,
+    marks: np.ndarray = _NO_MARKS,
 ) -> tuple[Pieces, float]:
-    """Halve pieces until each matches the function between its fitting points.
+    """Halve pieces until each matches the function between its fitting points and at `marks`.
 
     The second result is zero, or else the accuracy that `most` pieces reach.
     """
     knots, miss = np.unique(np.linspace(start, end, first + 1)), 0.0
-    pieces = [_fit(function, *ends) for ends in pairwise(knots)]
+    fit = partial(_fit, function, marks, function(marks) if len(marks) else marks)
+    pieces = [fit(*ends) for ends in pairwise(knots)]
     # A jump ends up in a piece as narrow as the rounding of the times.
     narrowest = np.spacing(max(abs(start), abs(end)))
     while True:
@@ -90,7 +116,7 @@ def refined(
             miss = misses.max()
             break
         pairs = zip(pieces, loose, strict=True)
-        pieces = [p for old, halve in pairs for p in (_halves(function, old) if halve else [old])]
+        pieces = [p for old, halve in pairs for p in (_halves(fit, old) if halve else [old])]
     last = fit_row(np.repeat(function(np.array([end])), _DEGREE + 1, axis=0))
     rows = np.array([*(p.row for p in pieces), last])
     return Pieces(np.array([*(p.low for p in pieces), end]), rows), miss
@@ -103,17 +129,26 @@ def _misses(pieces: list[_Piece], narrowest: float) -> np.ndarray:
     return np.array([np.max(p.error / size) * (p.high - p.low > narrowest) for p in pieces])
 
 
-def _halves(function: Function, piece: _Piece) -> list[_Piece]:
+def _halves(fit: Callable[[float, float], _Piece], piece: _Piece) -> list[_Piece]:
     middle = (piece.low + piece.high) / 2
-    return [_fit(function, piece.low, middle), _fit(function, middle, piece.high)]
+    return [fit(piece.low, middle), fit(middle, piece.high)]
 
 
-def _fit(function: Function, low: float, high: float) -> _Piece:
+@np.errstate(all="ignore")
+def _fit(
+    function: Function, marks: np.ndarray, at_marks: np.ndarray, low: float, high: float
+) -> _Piece:
     theta = fitting_fractions(2 * _DEGREE)
     values = function(np.append(low + (high - low) * theta[:-1], high))
-    with np.errstate(all="ignore"):
-        rows = np.array([fit_row(values[::2])] * 2)
-        rows[1, 0] = values[-1]
-        fitted = Pieces(np.array([0.0, 1.0]), rows).sample(theta)
-        finite = np.where(np.isfinite(values), abs(values), 0.0)
-        return _Piece(low, high, rows[0], abs(fitted - values).max(axis=0), finite.max(axis=0))
+    rows = np.array([fit_row(values[::2])] * 2)
+    rows[1, 0] = values[-1]
+    # Rounded times blur the values. A jump does not count, since it moves no median.
+    slope = np.median(abs(np.diff(values, axis=0)).T / np.diff(theta), axis=-1).T / (high - low)
+    blur = slope * rounding(max(abs(low), abs(high)))
+    inside = slice(*marks.searchsorted([low, high]))
+    if inside.start < inside.stop:
+        theta = np.append(theta, (marks[inside] - low) / (high - low))
+        values = np.concatenate([values, at_marks[inside]])
+    error = abs(Pieces(np.array([0.0, 1.0]), rows).sample(theta) - values).max(axis=0)
+    finite = np.where(np.isfinite(values), abs(values), 0.0)
+    return _Piece(low, high, rows[0], np.where(error < blur, 0.0, error), finite.max(axis=0))

@@ -6,7 +6,7 @@ from .._base.archive import Record
 from .._base.layout import Layout
 from .fitting import fit_function
 from .pieces import Pieces, Table, table_of
-from .trajectory import Bundle, Driver, History, Shared, Trajectory, sample
+from .trajectory import Bundle, Driver, History, Shared, Trajectory
 
 
 def trajectory_record(path: Trajectory, earliest: float = np.inf) -> Record:
@@ -102,7 +102,7 @@ def _function_record(
     elif table is not None:
         pieces = table
     else:
-        pieces = fit_function(lambda times: sample(function, times, layout, name), start, end, name)
+        pieces = fit_function(function, start, end, layout, name)
     return {"pieces": _pieces_record(pieces), "span": np.array([start, end])}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ddesolve import DDE, Delay, Impulse, solve_dde
+from ddesolve import DDE, Delay, Impulse, load, solve_dde
 
 
 def pills(rate, lag):
@@ -56,4 +56,41 @@ def test_a_longer_delay_reads_a_pulse_of_an_earlier_part():
     fun, pulse = lambda t, x, z: [0, 10 * z[0]], [Impulse(1, [1, 0]), Impulse(1.1, [-1, 0])]
     sol = solve_dde(DDE(fun, [0, 1], 0.5, (0, 3), impulses=pulse))
     sol = solve_dde(DDE(fun, sol, 0.5, (3, 5)))
-    assert solve_dde(DDE(fun, sol, 8, (5, 20))).y[1, -1] == pytest.approx(3, rel=1e-5)
+    last = DDE(fun, sol, 8, (5, 20))
+    assert solve_dde(last).y[1, -1] == pytest.approx(3, rel=1e-12)
+    assert solve_dde(last, "RK4", h=0.7).y[1, -1] == pytest.approx(3, rel=1e-12)
+
+
+PULSES = {
+    "box": lambda t: 1e4 * (-3.3217 < t < -3.3216),
+    "bell": lambda t: 1e4 * np.exp(-np.pi * ((t + 3.3217) / 1e-4) ** 2),
+    "bump": lambda t: 1e4 * 15 / 16 * max(1 - ((t + 3.3217) / 1e-4) ** 2, 0) ** 2,
+}
+
+
+@pytest.mark.parametrize(("shape", "count"), [("box", 20), ("bell", 20), ("bump", 20), ("box", 40)])
+def test_edges_read_a_narrow_pulse_in_a_history_that_is_a_function(shape, count):
+    history = lambda t: np.concatenate([[PULSES[shape](t)], np.ones(count)])
+    edges = Delay(np.linspace(5, 10, count), 0)
+    sol = solve_dde(DDE(lambda t, x, z: np.concatenate([[0], z]), history, edges, (0, 8)))
+    assert_allclose(sol.y[1:, -1], 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", PULSES)
+def test_a_file_keeps_a_narrow_pulse_in_the_history(shape, tmp_path):
+    solve_dde(DDE(lambda t, x, z: 0, PULSES[shape], 10, (0, 1)), "Euler", 4).save(tmp_path / "a")
+    assert load(tmp_path / "a")(-3.32165) == pytest.approx(PULSES[shape](-3.32165), rel=1e-6)
+
+
+def test_the_table_of_a_history_is_no_finer_for_a_late_start():
+    def solve(t0):
+        calls = []
+        history = lambda t: calls.append(t) or np.sin(2 * np.pi * t + np.arange(6))
+        tau = np.random.default_rng(0).uniform(0.5, 2, (6, 6))
+        fun = lambda t, x, z: 0.1 * z.sum(axis=1) - x
+        sol = solve_dde(DDE(fun, history, tau, (t0, t0 + 0.5)), "RK4", h=0.05)
+        return sol.y[:, -1], len(calls)
+
+    (early, few), (late, calls) = solve(0), solve(2020)
+    assert_allclose(late, early, atol=1e-9)
+    assert calls < 2 * few
