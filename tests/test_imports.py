@@ -27,6 +27,7 @@ ALLOWED = {
 }
 #: Within the compiler, each of these may import only those before it.
 COMPILER_ORDER = ["__init__", "tape", "trace", "passes", "parameters", "memory", "capture", "llvm"]
+COMPILER_ORDER += ["landmarks"]
 
 
 def imports(source, place):

@@ -40,11 +40,9 @@ def landmarks(function: Callable[[float], object], start: float, end: float) -> 
     return np.unique(np.concatenate(found))
 
 
-def _doubts(
-    function: Callable[[float], object], start: float, end: float, is_large: bool
-) -> Doubts:
+def _doubts(function: Callable[[float], object], start: float, end: float) -> Doubts:
     probes = [(t,) for t in start + (end - start) * _PROBES]
-    captured = capture("the function", function, (0.0,), (), lambda: probes, is_large=is_large)
+    captured = capture("the function", function, (0.0,), (), lambda: probes, is_large=True)
 
     def inspect(low: float, high: float) -> float:
         time = Source(1, TIME, lambda: [Range.line(low, high)])

@@ -1,6 +1,5 @@
 """Replaces a function by pieces, so that it can be stored, or read one component at a time."""
 
-import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._base.layout import Layout
-from .._base.ops import LARGEST_UNROLLED
 from .._base.times import rounding
 from .pieces import Pieces, fit_row, fitting_fractions, pieces_of
 from .trajectory import History, Trajectory, history_at, sample
@@ -85,8 +83,7 @@ def landmarks(function: History, start: float, end: float, layout: Layout, name:
     def packed(t: float) -> np.ndarray:
         return layout.pack(history_at(function, t, layout, name))
 
-    is_large = math.prod(layout.packed_shape) > LARGEST_UNROLLED
-    return landmarks.landmarks(packed, start, end, is_large)
+    return landmarks.landmarks(packed, start, end)
 
 
 def refined(
