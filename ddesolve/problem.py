@@ -184,8 +184,9 @@ class DDE(_FromFunctions):
         always gets that axis, and must not sum or average over it. This speeds up ensembles that
         cannot be compiled.
     mass : array_like, shape (d, d) or (d,), optional
-        A constant matrix M, dense or sparse, or its diagonal, for ``M x' = fun(...)``. A row of
-        zeros makes an algebraic equation, of index 1. It needs a method like `Radau`.
+        A constant matrix M, dense or sparse, or its diagonal, for ``M x' = fun(...)``. It may be
+        singular, as with a row of zeros for an algebraic equation, if the index is 1. It needs a
+        method like `Radau`.
     names : sequence of str, optional
         The names of the components, for ``sol["name"]``, tables, legends and messages. `x` stays an
         array, in this order.

@@ -23,9 +23,9 @@ from ..problem import Sweep
 from .diffusion import obstacle_to_first_order
 from .equation import Equation
 from .events import nan_if_it_raises
-from .mass import Mass, check_index
+from .mass import check_index
 from .options import Adaptive, Fixed, Target, read_steps, read_times
-from .probing import probes, read_components
+from .probing import probes, slope_within_a_step
 from .schedule import Schedule, make_schedule
 
 if TYPE_CHECKING:
@@ -208,25 +208,10 @@ def make_job(
     may_switch = is_unnamed and isinstance(steps, Adaptive) and not method.is_implicit
     key = RandomKey.from_rng(rng)
     job = Job(equation, method, steps, schedule, times, bool(keeps_steps), key, None, may_switch)
-    if equation.mass is not None:
-        _check_index(job, equation.mass)
+    if equation.mass is not None and equation.has_constraints:
+        slope, x = slope_within_a_step(equation, job.python_model.fun)
+        check_index(equation.mass, equation.parts.fun, slope, x)
     return job
-
-
-@np.errstate(all="ignore")
-def _check_index(job: Job, mass: Mass) -> None:
-    t, x, _, swept = probes(job.equation, "fun")[0]
-    reads = read_components(job.equation, False)
-
-    def slope(flat: np.ndarray) -> np.ndarray:
-        items = [np.where(read < 0, np.resize(x, len(read)), flat[read]) for read in reads]
-        state, *z = (
-            item.reshape(a.packed_shape)[()] for item, a in zip(items, layouts, strict=True)
-        )
-        return np.ravel(job.python_model.fun(t, state, tuple(z), swept))
-
-    layouts = [job.equation.layout, *job.equation.rhs.answers.layouts]
-    check_index(mass, slope, np.ravel(x))
 
 
 def _sweeps_delay(equation: Equation) -> bool:

@@ -1,11 +1,13 @@
-"""Checks a mass matrix, and that its algebraic equations have index 1."""
+"""Reads a mass matrix, gives each algebraic equation a row of zeros, and checks the index."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.layout import Layout
@@ -14,8 +16,11 @@ from .._base.ops import Vector
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-#: Matrices with more rows than this are not decomposed to check them.
+#: The index is checked for up to this many algebraic equations.
 _LARGEST_CHECKED = 2000
+#: Rows depend on each other if they do so to this share: those that are given, and so are only
+#: rounded, and those that come from differences.
+_ROUNDED, _DIFFERENCED = 1e-13, 1e-7
 
 
 @attrs.frozen(eq=False)
@@ -66,13 +71,25 @@ class Mass:
         return Mass(sparse.csr_array(whole[: layout.size, : layout.size]), layout)
 
     def free_directions(self) -> np.ndarray:
-        """Columns along which the state can jump without changing its product with the matrix."""
-        from scipy.linalg import null_space
+        """Rows along which the state can jump without changing its product with the matrix."""
+        from .dependence import null_rows
 
-        (free,) = np.nonzero(~self.is_differential)
-        if len(free) < self.is_algebraic.sum():
-            return null_space(self.matrix.toarray())
-        return (np.arange(len(self.is_differential))[:, None] == free).astype(float)
+        directions = null_rows(self.matrix.T, _ROUNDED)
+        return directions[directions.diagonal().nonzero()[0]].toarray()
+
+
+@attrs.frozen(eq=False)
+class Combined:
+    """A right-hand side whose equations are combined by a matrix of `weights`."""
+
+    function: Callable[..., ArrayLike]
+    name: str
+    layout: Layout
+    weights: "csr_array"
+
+    def __call__(self, t: float, x: Vector, *rest: object) -> Vector:
+        lanes = np.shape(x)[1:]
+        return self.weights @ self.layout.state(self.function(t, x, *rest), self.name, lanes)
 
 
 def checked_mass(value: object) -> "np.ndarray | csr_array | None":
@@ -99,42 +116,61 @@ def read_mass(value: object, layout: Layout) -> Mass | None:
         values = values.diagonal()
     if values.ndim < 2:
         return Mass(np.broadcast_to(values, d).reshape(layout.shape).copy(), layout)
-    mass = Mass(values, layout)
-    if d <= _LARGEST_CHECKED and not _has_full_rank(
-        mass.matrix.toarray()[~mass.is_algebraic], 1e-13
-    ):
-        raise ValueError(
-            "the rows of mass that are not zero depend on each other; combine the equations so "
-            "that each algebraic one has a row of zeros"
-        )
-    return mass
+    return Mass(values, layout)
 
 
-def check_index(mass: Mass, slope: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> None:
-    """Raise unless the algebraic equations of ``slope(x)`` fix what the others leave free."""
-    if not 0 < mass.is_algebraic.sum() <= _LARGEST_CHECKED:
+def reduced(mass: Mass | None, fun: Callable, name: str) -> tuple[Mass | None, Callable]:
+    """The same equations, combined so that each algebraic one has a row of zeros.
+
+    An equation whose row of the matrix depends on other rows has their equations subtracted.
+    """
+    if mass is None or mass.values.ndim < 2:
+        return mass, fun
+    from scipy import sparse
+
+    from .dependence import null_rows
+
+    d = mass.layout.size
+    vanishing = null_rows(mass.matrix[:d, :d], _ROUNDED)
+    if vanishing.nnz == mass.is_algebraic[:d].sum():
+        return mass, fun
+    kept = sparse.diags_array(1 - vanishing.diagonal())
+    weights = sparse.csr_array(kept + vanishing)
+    return Mass(kept @ mass.values, mass.layout), Combined(fun, name, mass.layout, weights)
+
+
+@np.errstate(all="ignore")
+def check_index(
+    mass: Mass, fun: Callable, slope: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+) -> None:
+    """Raise unless the algebraic equations of ``slope(x)`` fix what the others leave free.
+
+    `fun` is the right-hand side behind `slope`, as `reduced` has returned it.
+    """
+    if mass.is_algebraic.sum() > _LARGEST_CHECKED:
         return
-    directions, sizes = mass.free_directions().T, np.where(x != 0, abs(x), abs(x).max() or 1.0)
-    # The given state is only a guess, so one near it may show the rank instead.
-    for point in (x, x + 0.1 * sizes * np.cos(np.arange(len(x))) ** 2):
-        moves = [1e-4 * (sizes @ abs(v)) * v for v in directions]
-        columns = [slope(point + move) - slope(point - move) for move in moves]
-        noise = 1e-13 * abs(slope(point))[mass.is_algebraic, None]
-        matrix = np.transpose(columns)[mass.is_algebraic]
-        if not np.isfinite(matrix).all() or _has_full_rank(
-            np.where(abs(matrix) > noise, matrix, 0), 1e-7
-        ):
+    from .dependence import null_rows
+
+    directions = mass.free_directions()
+    # The given state is only a guess, so one near it may show the rank instead. A component that
+    # is zero does not show its units, and a change of it may be lost in the other terms.
+    for shift, unit in itertools.product((0.0, 0.1), (1.0, 1e12, 1e24)):
+        sizes = np.where(x != 0, abs(x), unit * (abs(x).max() or 1.0))
+        point = x + shift * sizes * np.cos(np.arange(len(x))) ** 2
+        moves = [1e-4 * (sizes[v != 0] / abs(v[v != 0])).min() * v for v in directions]
+        ends = np.array([[slope(point + move), slope(point - move)] for move in moves])
+        changes, terms = (ends[:, 0] - ends[:, 1]).T, abs(ends).max(1).T.copy()
+        if isinstance(fun, Combined):  # what cancels between equations leaves its rounding
+            for part in terms.reshape(-1, mass.layout.size, len(moves)):
+                part[: fun.layout.size] = abs(fun.weights) @ part[: fun.layout.size]
+        matrix = np.where(abs(changes) > _ROUNDED * terms, changes, 0)[mass.is_algebraic]
+        if np.isfinite(changes[mass.is_algebraic]).all():
+            if not null_rows(matrix, _DIFFERENCED).nnz:
+                return
+        elif unit == 1:  # nothing can be told
             return
     raise ValueError(
         "the algebraic equations do not determine the components that have no derivative, so the "
         "problem's index is above 1; differentiate the constraints until those components appear "
         "in them without a delay"
     )
-
-
-def _has_full_rank(rows: np.ndarray, tolerance: float) -> bool:
-    """Whether the rows are independent, whatever the units of the rows and the columns."""
-    for axis in (1, 0):
-        sizes = abs(rows).max(axis=axis, keepdims=True, initial=0.0)
-        rows = rows / np.where(sizes > 0, sizes, 1.0)
-    return not len(rows) or np.linalg.matrix_rank(rows, tolerance) == len(rows)

@@ -1,6 +1,7 @@
 """Made-up arguments for an equation's functions, with which they are recorded and tried."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -75,3 +76,30 @@ def read_components(equation: Equation, with_delays: bool) -> list[np.ndarray]:
         lengths, components = equation.edges.packed(layout, 0)
         reads.append(np.where(with_delays | (lengths == 0), components, -1))
     return reads
+
+
+def slope_within_a_step(
+    equation: Equation, fun: Callable[..., np.ndarray]
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """The right-hand side as a function of the flat present state alone, and such a state.
+
+    The state also acts through delays of zero, and by moving a delayed time along the past. That
+    past is made up, with a slope in each component, since the history may well be constant.
+    """
+    t, x, _, swept = probes(equation, "fun")[0]
+    reads, delays = read_components(equation, False), equation.functions.get("delays")
+    layouts = [equation.layout, *equation.rhs.answers.layouts]
+    variable = [i for i, varies in enumerate(equation.is_variable) if varies]
+    rise = np.ravel(np.where(x != 0, abs(x), abs(x).max() or 1.0))
+    rise = rise * (2 + np.cos(np.arange(rise.size))) / (equation.t1 - equation.t0)
+
+    def slope(flat: np.ndarray) -> np.ndarray:
+        items = [np.where(read < 0, np.resize(x, len(read)), flat[read]) for read in reads]
+        state, *z = (
+            item.reshape(a.packed_shape)[()] for item, a in zip(items, layouts, strict=True)
+        )
+        for i, delay in zip(variable, delays(t, state) if delays else (), strict=True):
+            z[i] = z[i] - delay * rise.reshape(np.shape(x))
+        return np.ravel(fun(t, state, tuple(z), swept))
+
+    return slope, np.ravel(x)

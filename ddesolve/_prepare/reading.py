@@ -48,7 +48,7 @@ from .events import read_events
 from .impulses import read_rule
 from .keywords import Keywords, check_all_used, positional, updated
 from .lookups import Tables, read_lookups
-from .mass import Mass, read_mass
+from .mass import Mass, read_mass, reduced
 
 
 def read_problem(problem: object, events: object = None) -> Equation:
@@ -67,7 +67,8 @@ def read_problem(problem: object, events: object = None) -> Equation:
     tau = _with_positional_integrands(tau, args, keywords)
     parts = Parts(name, fun, args, history, y0, tau, _layout(history, y0, t0), names, keywords)
     driver = _driver(driver, t0, t1, parts.layout)
-    mass = read_mass(_mass(problem, parts.layout.size), parts.layout)
+    mass, combined = reduced(read_mass(_mass(problem, parts.layout.size), parts.layout), fun, name)
+    parts = parts._replace(fun=combined)
     impulses = _impulses(problem)
     swept = tuple(sweeps_in(impulses))
     check_sweeps([s for s in (*args, history, y0, *delays_in(tau), *swept) if isinstance(s, Sweep)])

@@ -251,7 +251,6 @@ def test_a_full_mass_matrix_and_a_switch_in_a_constraint(engine):
     [
         (DDE(algebraic, [1, 1], 1, (0, 1), mass=[1, 0]), "RK45", "cannot take a mass matrix"),
         (DDE(algebraic, [1, 1], 1, (0, 1), mass=[1, 0, 0]), None, r"mass has shape \(3,\)"),
-        (DDE(algebraic, [1, 1], 1, (0, 1), mass=np.ones((2, 2))), None, "depend on each other"),
         (DDE(lambda t, x, z: [x[1], x[0] - z[1]], [1, 1], 1, (0, 1), mass=[1, 0]), None, "index"),
         (RoughDDE(algebraic, Wiener(), [1, 1], 1, (0, 1), mass=[1, 0]), None, "driver cannot"),
     ],

@@ -1,0 +1,64 @@
+"""Algebraic equations as they are written: with switches, thresholds and any mass matrix."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, optimize, sparse
+
+from ddesolve import DDE, Solver, solve_dde
+from ddesolve.analysis import characteristic_roots
+
+#: A capacitor between two nodes, one of which is fed through a resistor. The other has a load.
+CAPACITOR = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+
+def high_pass(t, v, z, rows=1.0, units=1.0):
+    v = v / units
+    return rows * np.array([1 - v[0], -v[1]])
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("rows, units", [([1, 1], [1, 1]), ([1e-12, 1e9], [1e15, 1e-8])])
+def test_a_singular_mass_matrix_needs_no_row_of_zeros(form, rows, units, engine):
+    rows, units = np.array(rows, float), np.array(units, float)
+    mass = form(rows[:, None] * CAPACITOR / units)
+    problem = DDE(high_pass, [0, 0], 1, (0, 3), args=(rows, units), mass=mass)
+    output = np.exp([0, -1.5]) / 2
+    found = solve_dde(problem, engine=engine)([0, 3]) / units[:, None]
+    assert_allclose(found, [1 - output, output], rtol=1e-7)
+
+
+def test_combined_equations_serve_complex_states_keywords_and_analyses():
+    fun = lambda t, x, z, rate: [-rate * z[0], x[1] - x[0]]
+    mass = [[1, 0], [1, 0]]
+    solver = Solver(DDE(fun, [1j, 0], 1, (0, 2), args={"rate": 3.0}, mass=mass))
+    assert_allclose(solver.solve(args={"rate": 1.0})(2), [-0.5j, -0.5j], atol=1e-8)
+    problem = DDE(fun, [0, 0], 1, (0, 2), args={"rate": np.pi / 2}, mass=mass)
+    assert_allclose(abs(characteristic_roots(problem, [0, 0], 2).imag), np.pi / 2)
+
+
+@pytest.mark.parametrize("rank", [3, 5])
+def test_the_rank_of_a_mass_matrix_does_not_depend_on_units(rank):
+    rng = np.random.default_rng(rank)
+    left, right = np.triu(rng.uniform(1, 2, (2, 5, 5)))
+    left, rates = left.T[::-1], np.arange(1.0, 6)
+    rows, units = 10 ** rng.uniform(-20, 20, (2, 5))
+    left, right = rows[:, None] * left, right / units
+    is_kept = np.arange(5) < rank
+    fun = lambda t, x, z: left @ (1 - rates * (right @ x))
+    sol = solve_dde(DDE(fun, np.zeros(5), 1, (0, 1), mass=left * is_kept @ right))
+    wanted = (1 - is_kept * np.exp(-rates)) / rates
+    assert_allclose(sol(1), linalg.solve_triangular(right, wanted), rtol=1e-6)
+
+
+def test_a_singular_mass_matrix_of_index_two_is_refused():
+    problem = DDE(lambda t, x, z: [x[1], x[1] + x[0] - z[0]], [1, 1], 1, (0, 1), mass=[[1, 0]] * 2)
+    with pytest.raises(ValueError, match="index is above 1"):
+        solve_dde(problem)
+
+
+def test_a_threshold_delay_is_an_algebraic_component(engine):
+    fun = lambda t, x, z: [1 + 0.5 * np.sin(t), x[0] - z[0] - 1]
+    problem = DDE(fun, lambda t: [t, 1], lambda t, x: x[1], (0, 10), mass=[1, 0])
+    wanted = optimize.brentq(lambda tau: tau + (np.cos(10 - tau) - np.cos(10)) / 2 - 1, 0, 2)
+    assert solve_dde(problem, engine=engine)(10)[1] == pytest.approx(wanted, rel=1e-7)
