@@ -131,6 +131,11 @@ class Findings(NamedTuple):
             self.is_fast | other.is_fast,
         )
 
+    def only_if(self, condition: bool) -> "Findings":
+        may_switch, has_switched = self.may_switch & condition, self.has_switched & condition
+        share = ops.where(condition, self.share, math.inf)
+        return Findings(may_switch, has_switched, share, self.is_fast & condition)
+
 
 class Source(NamedTuple):
     """Inputs of a function: how many, what they depend on, and how to get their ranges."""
@@ -144,6 +149,10 @@ class Source(NamedTuple):
 
 #: Tells whether to look for `SWITCH` or `FAST` in a term that depends on the given bits.
 Wanted = Callable[[str, int], bool]
+
+
+def any_feature(kind: str, depends_on: int) -> bool:
+    return True
 
 
 class Enclosure(Protocol):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.ops import NotCompilable
-from .._base.ranges import TIME, Range, Source
+from .._base.ranges import TIME, Range, Source, any_feature
 from .capture import Recorded, capture, capture_with_open_calls
 from .passes.evaluate import evaluate
 
@@ -46,7 +46,7 @@ def _doubts(function: Callable[[float], object], start: float, end: float) -> Do
 
     def inspect(low: float, high: float) -> float:
         time = Source(1, TIME, lambda: [Range.line(low, high)])
-        found = Recorded(captured.hoisted.program).over(time).inspect(lambda *_: True)
+        found = Recorded(captured.hoisted.program).over(time).inspect(any_feature)
         return 1.0 * (found.may_switch | found.is_fast) + 0.0 * low
 
     program, tables = capture_with_open_calls("the function", inspect, (0.0, 0.0))

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._base import ops
 from .._base.ops import Vector
-from .._base.ranges import Enclosable, Source
+from .._base.ranges import STATE, TIME, Enclosable, Findings, Range, Source, any_feature, sampled
 from .._base.state import PerPath, State
 from .._base.times import resolution
 from .._dense.pieces import blend, fraction
@@ -26,12 +26,13 @@ _HUGE = 1e100
 
 
 class View(NamedTuple):
-    """A step, with the state and the events' values at any time within it."""
+    """A step, with the state, the events' values and the delayed states at any time within it."""
 
     start: float
     end: float
     state: Callable[[float], Vector]
     values: Callable[[float], Values]
+    delayed: Callable[[float, Vector], tuple]
 
 
 class Finder(State):
@@ -116,8 +117,8 @@ class Finder(State):
 
     def view(self, piece: int) -> View:
         """One piece of a past that can be searched by time."""
-        self.piece = piece
-        return View(self.past.knots[piece], self.past.knots[piece + 1], self._state, self._values)
+        self.piece, knots = piece, self.past.knots
+        return View(knots[piece], knots[piece + 1], self._state, self._values, self._delayed)
 
     def _state(self, t: float) -> Vector:
         past, piece = self.past, self.piece
@@ -125,9 +126,13 @@ class Finder(State):
         return blend(past.rows, piece, ops.where(is_at_end, 1.0, fraction(past.knots, piece, t)))
 
     @ops.subroutine
+    def _delayed(self, t: float, x: Vector) -> tuple:
+        return self.past.seen_from(t, x)
+
+    @ops.subroutine
     def _values(self, t: float) -> Values:
         x = self._state(t)
-        return self.past.terms.events(t, x, self.past.seen_from(t, x))
+        return self.past.terms.events(t, x, self._delayed(t, x))
 
     @ops.subroutine
     def scan_piece(self, piece: int) -> None:
@@ -147,7 +152,8 @@ class Finder(State):
         ops.repeat(goes_on, partial(self._next_root, view))
 
     def _next_root(self, view: View) -> None:
-        search = Search(view.values, tuple([self.directions[k] for k in range(self._count)]))
+        directions = tuple([self.directions[k] for k in range(self._count)])
+        search = Search(view.values, directions, partial(self._inspect, view))
         is_pending, degree = self.progress[_IS_PENDING] > 0, self.past.rows.shape[1]
         bracket = self._first_bracket(view, is_pending)
         end = ops.where(is_pending, view.end, bracket.high)
@@ -177,6 +183,35 @@ class Finder(State):
         goes_on = has_root & (ops.smaller(self.progress[STOP], self.progress[CUT]) == math.inf)
         self.progress[UNDEFINED] = ops.where(is_undefined, t, math.inf)
         self.progress[_SCANNED], self.progress[_IS_PENDING] = t, ops.where(goes_on, 1.0, 0.0)
+
+    def _inspect(self, view: View, start: float, end: float) -> Findings:
+        """The switches and fast terms of the functions that may reach zero between two times."""
+        terms, found = self.past.terms, Findings()
+        if not ops.recording():
+            return found
+
+        @cache
+        def samples() -> list[tuple]:
+            states = [(t, view.state(t)) for t in (start, 0.5 * (start + end), end)]
+            pairs = [terms.with_driver(t, x, view.delayed(t, x)) for t, x in states]
+            return [*zip(*[(x, *z) for x, z in pairs], strict=True)]
+
+        def ranges(i: int) -> list[Range]:
+            return [*map(sampled, *map(ops.leaves, samples()[i]))]
+
+        layouts = [terms.model.layout] * (1 + len(terms.model.kinds))
+        layouts += [] if terms.edges is None else [terms.edges.layout]
+        states = [
+            Source(ops.leaf_count(math.prod(layout.packed_shape)), TIME | STATE, partial(ranges, i))
+            for i, layout in enumerate(layouts)
+        ]
+        sources = Source(1, TIME, lambda: [Range.line(start, end)]), *states, terms.swept_source()
+        for event in terms.model.events:
+            if (function := cast(Enclosable, event).over(*sources)).features(any_feature):
+                (bounds,), own = function.enclose(), function.inspect(any_feature)
+                matters = (bounds.low <= 0) & (bounds.high >= 0) & (bounds.low < bounds.high)
+                found = found.joined(own.only_if(matters))
+        return found
 
     def _first_bracket(self, view: View, is_pending: bool) -> Bracket:
         """One without width, which holds a root if a function has jumped across zero."""

@@ -45,11 +45,14 @@ class Lookout(State):
         def state(t: float) -> np.ndarray:
             return blend(past.rows, piece, (t - start) / (end - start))
 
+        def delayed(t: float, x: np.ndarray) -> tuple:
+            return step.delayed((t - start) / (end - start), x)
+
         def values(t: float) -> Values:
             x = state(t)
-            return past.terms.events(t, x, step.delayed((t - start) / (end - start), x))
+            return past.terms.events(t, x, delayed(t, x))
 
-        return View(start, end, state, values)
+        return View(start, end, state, values, delayed)
 
     @property
     def _step(self) -> AlignedStep:

@@ -1,8 +1,8 @@
 """Searches a step for the first root of any of several functions.
 
 It samples the step window by window, and halves a window whose curvature leaves room for a hidden
-pair of roots. A root is the first time at which a function has lost its sign. Each path stops by
-itself, so paths may run side by side.
+pair of roots, or in which a switch or a fast term may hide one. A root is the first time at which a
+function has lost its sign. Each path stops by itself, so paths may run side by side.
 """
 
 import math
@@ -12,12 +12,19 @@ from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 from .._base import ops
+from .._base.ranges import Findings
 from .._base.times import EPS, resolution
 
 #: One number for each function.
 Values: TypeAlias = tuple[float, ...]
 #: In widest windows: the narrowest at first, and once jumps or noise have called for it often.
 _NARROWEST, _NARROWEST_IN_NOISE = 2.0**-30, 2.0**-9
+#: Bounds cannot tell whether two terms that stay equal ever cross. After so many windows without a
+#: true switch, a doubt about one counts as noise.
+_PATIENCE = 1000
+#: In widest windows. Rounding makes a switch flip back and forth, so the search does not look for
+#: switches in a window of this width just after one has changed a sign.
+_AFTER_A_FLIP = 2.0**-24
 #: A window with a root is at most this wide, so that three close roots do not pass for one.
 _WIDEST_WITH_A_ROOT = 0.3
 #: After so many secant steps, the search bisects.
@@ -31,6 +38,22 @@ class Bracket(NamedTuple):
     before: Values
     high: float
     after: Values
+
+
+class _March(NamedTuple):
+    """The parts of a `Bracket`, and what the search has learnt for the next window."""
+
+    low: float
+    before: Values
+    high: float
+    after: Values
+    width: float
+    #: The least width that curvature may call for, and each function's curvature so far.
+    narrowest: float
+    bends: Values
+    #: The width that is not searched for switches, and the windows since the last true switch.
+    blind: float
+    waited: float
 
 
 def any_of(conditions: Iterable[bool]) -> bool:
@@ -54,6 +77,8 @@ def chosen(condition: bool, yes: tuple, no: tuple) -> tuple:
 class Search(NamedTuple):
     values: Callable[[float], Values]
     directions: Values
+    #: What the functions that may reach zero between two times have there.
+    inspect: Callable[[float, float], Findings]
 
     def crossings(self, before: Values, after: Values) -> list[bool]:
         """For each function, whether it has lost its sign in a direction that counts."""
@@ -74,47 +99,52 @@ class Search(NamedTuple):
         The first window has the given `width`. That of the next one is returned too.
         """
         least = 2 * resolution(ops.larger(abs(bracket.high), abs(end)))
+        blind = _AFTER_A_FLIP * widest * any_of(value == 0 for value in bracket.before)
+        flat = (0.0,) * len(self.directions)
+        start = _March(*bracket, ops.larger(width, blind), _NARROWEST * widest, flat, blind, 0.0)
 
         def goes_on(_: float, before: Values, high: float, after: Values, *rest: object) -> bool:
             return (high < end) & ops.negate(self.ends(before, after))
 
-        def look(
-            _: float,
-            __: Values,
-            a: float,
-            first: Values,
-            width: float,
-            narrowest: float,
-            bends: Values,
-        ) -> tuple:
-            planned = ops.larger(ops.smaller(width, widest), least)
-            b = ops.where(a + 1.01 * planned < end, a + planned, end)
-            middle, width = 0.5 * (a + b), b - a
-            second, third = self.values(middle), self.values(b)
-            samples = list(zip(first, second, third, strict=True))
-            own = tuple([_finite(abs(f - 2 * s + t) / width**2) for f, s, t in samples])
-            is_early = self.ends(first, second)
-            has_root = is_early | self.ends(second, third)
-            is_doubtful = (has_root & (width > _WIDEST_WITH_A_ROOT * widest)) | any_of(
-                _may_hide_roots(sample, ops.larger(new, old) * width**2)
-                for sample, new, old in zip(samples, own, bends, strict=True)
-            )
-            is_narrowest = width <= 1.1 * ops.larger(narrowest, least)
-            if_noise = ops.smaller(2 * narrowest, _NARROWEST_IN_NOISE * widest)
-            narrowest = ops.where(is_doubtful & is_narrowest, if_noise, narrowest)
-            half = chosen(is_early, (a, first, middle, second), (middle, second, b, third))
-            again = a, first, a, first, 0.5 * width, narrowest, bends
-            onward = *half, ops.larger(2 * width, planned), narrowest, own
-            return chosen(is_doubtful & ops.negate(is_narrowest), again, onward)
+        def look(*state: object) -> tuple:
+            return tuple(self._look(_March._make(state), end, least, widest))
 
-        start = (
-            *bracket,
-            width,
-            _NARROWEST * widest,
-            (0.0,) * len(self.directions),
+        found = _March._make(ops.iterate(goes_on, look, tuple(start)))
+        return Bracket(*found[:4]), found.width
+
+    def _look(self, march: _March, end: float, least: float, widest: float) -> tuple:
+        """Try the next window, and either pass it or halve it."""
+        a, first, planned = march.high, march.after, ops.smaller(march.width, widest)
+        planned = ops.larger(planned, least)
+        b = ops.where(a + 1.01 * planned < end, a + planned, end)
+        middle, width = 0.5 * (a + b), b - a
+        second, third = self.values(middle), self.values(b)
+        samples = list(zip(first, second, third, strict=True))
+        bends = tuple([_finite(abs(f - 2 * s + t) / width**2) for f, s, t in samples])
+        is_early = self.ends(first, second)
+        has_root = is_early | self.ends(second, third)
+        is_doubtful = (has_root & (width > _WIDEST_WITH_A_ROOT * widest)) | any_of(
+            _may_hide_roots(sample, ops.larger(new, old) * width**2)
+            for sample, new, old in zip(samples, bends, march.bends, strict=True)
         )
-        found = ops.iterate(goes_on, look, start)
-        return Bracket(*found[:4]), found[4]
+        is_narrowest = width <= 1.1 * ops.larger(march.narrowest, least)
+        if_noise = ops.smaller(2 * march.narrowest, _NARROWEST_IN_NOISE * widest)
+        narrowest = ops.where(is_doubtful & is_narrowest, if_noise, march.narrowest)
+        found = self.inspect(a, b)
+        is_noise = (march.waited > _PATIENCE) & (width <= _NARROWEST_IN_NOISE * widest)
+        may_hide = found.has_switched | found.is_fast | (found.may_switch & ops.negate(is_noise))
+        is_wide = (is_doubtful & ops.negate(is_narrowest)) | (may_hide & (width > 1.1 * least))
+        is_blind = found.may_switch & (width <= 1.1 * march.blind)
+        waited = ops.where(found.has_switched, 0.0, march.waited + 1.0)
+        has_flipped = found.has_switched & any_of(f * t <= 0 for f, _, t in samples)
+        blind = ops.where(has_flipped, _AFTER_A_FLIP * widest, 0.0)
+        half = chosen(is_early, (a, first, middle, second), (middle, second, b, third))
+        # The curvature across a switch says nothing about the next window.
+        bends = chosen(found.has_switched, (0.0,) * len(bends), bends)
+        wider = ops.larger(ops.larger(2 * width, planned), blind)
+        onward = *half, wider, narrowest, bends, blind, waited
+        again = a, first, a, first, 0.5 * width, narrowest, march.bends, march.blind, waited
+        return chosen(is_wide & ops.negate(is_blind), again, onward)
 
     def narrow(self, bracket: Bracket) -> Bracket:
         """Close a bracket on its root by the Illinois method. One without a root stays as it is."""

@@ -1,0 +1,63 @@
+"""Events are searched for switches and spikes, and each is judged by its own values."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ddesolve import DDE, Impulse, Sweep, solve_dde, solve_ensemble
+
+STEPS = [{}, {"method": "RK4", "N": 1, "engine": "compiled"}]
+
+
+def event(function, **attributes):
+    vars(function).update(attributes)
+    return function
+
+
+def test_a_daily_window_sets_off_a_dose_each_day():
+    dose = Impulse(event(lambda t, x, z: (t % 24 < 1) - 0.5, direction=-1), 1)
+    sol = solve_dde(DDE(lambda t, x, z: 0, 0, 1000, (0, 2399.5), impulses=dose))
+    assert sol.y[0, -1] == pytest.approx(100, rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", STEPS)
+def test_rounding_does_not_multiply_the_roots_of_a_switch(steps):
+    def above(direction):
+        return event(lambda t, x, z: (x - 1e5 > 0.3) - 0.5, direction=direction)
+
+    problem = DDE(lambda t, x, z: np.cos(t), 1e5, 0.1, (0, 20 * np.pi))
+    sol = solve_dde(problem, events=[above(-1), above(0), above(1)], **steps)
+    assert [len(roots) for roots in sol.t_events] == [10, 20, 10]
+
+
+@pytest.mark.parametrize("steps", STEPS)
+def test_switches_and_spikes_in_events_are_found(steps):
+    half = 1e-4 * np.sqrt(np.log(2))
+    roots = {
+        lambda t, x, z: (7.3 < t < 7.3 + 1e-7) - 0.5: [7.3, 7.3 + 1e-7],
+        lambda t, x, z: np.exp(-(((t - 3.7) / 1e-4) ** 2)) - 0.5: [3.7 - half, 3.7 + half],
+        lambda t, x, z: np.exp(-(((x - 8.1) / 1e-4) ** 2)) - 0.5: [8.1 - half, 8.1 + half],
+        lambda t, x, z: max(1 - abs(z - 1.3) * 1e5, 0) - 0.5: [6.3 - 5e-6, 6.3 + 5e-6],
+        lambda t, x, z: (np.cos(t - 1) > np.cos(1e-4)) - 0.5: np.add.outer(
+            [1, 1 + 2 * np.pi], [-1e-4, 1e-4]
+        ).ravel(),
+    }
+    sol = solve_dde(DDE(lambda t, x, z: 1, 0, 5, (0, 10)), events=list(roots), **steps)
+    for found, expected in zip(sol.t_events, roots.values(), strict=True):
+        assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+def test_paths_side_by_side_each_find_their_own_spike():
+    places = np.linspace(1.1, 8.9, 11)
+    spike = event(lambda t, x, z, c: np.exp(-(((x - c) / 1e-4) ** 2)) - 0.5, direction=1)
+    problem = DDE(lambda t, x, z, c: 1, 0, 5, (0, 10), args=(Sweep(places),))
+    paths = solve_ensemble(problem, "RK4", 2, events=spike)
+    found = [path.t_events[0] for path in paths]
+    assert_allclose(found, places[:, None] - 1e-4 * np.sqrt(np.log(2)), rtol=1e-12)
+
+
+def test_an_event_sees_a_short_spike_in_the_delayed_state():
+    spike = lambda t: 1e4 * (t - 1) * np.exp(-(((t - 1) * 1e3) ** 2))
+    problem = DDE(lambda t, x, z: -200 * spike(t), 0, 7, (0, 20))  # x is a bell of height 1
+    sol = solve_dde(problem, events=lambda t, x, z: z - 0.5)
+    assert_allclose(sol.t_events[0], 8 + 1e-3 * np.sqrt(np.log(2)) * np.array([-1, 1]), rtol=1e-8)
