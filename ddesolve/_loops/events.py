@@ -18,11 +18,15 @@ from .roots import Bracket, Search, Values, any_of, chosen, has_nan
 
 #: The rows of `Finder.events`.
 _VALUE, _LAST_ROOT, _RESIDUAL, _COUNT, _HAS_FIRED = range(5)
+_SWING, _LAST_SWING, _PEAK, _IS_FADING = range(5, 9)
 #: The rows of `Finder.progress`.
 _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
 _FIRST_WIDTH = 1e-6
 _HUGE = 1e100
+#: In units of the function's step across a root, which is its rounding there: the swing that
+#: rounding alone can cause, and the least swing that is sure to be found.
+_ROUNDING, _LEAST_SWING = 32.0, 1024.0
 
 
 class View(NamedTuple):
@@ -45,7 +49,9 @@ class Finder(State):
     directions: np.ndarray
     limits: np.ndarray
     #: For each function: a value with its present sign, which is NaN at first; its last root
-    #: and its size there; the number of its roots; and whether its impulse is due.
+    #: and its size there; the number of its roots; and whether its impulse is due. Then its
+    #: swing, which is its largest size since that root; the swing before; its largest size of all;
+    #: and whether its next swing would be lost in rounding.
     events: PerPath
     #: The time up to which the path was searched, the width of the next window, whether the search
     #: must go on, and the length of the log. Then the times, or infinity, at which the path stops,
@@ -55,8 +61,7 @@ class Finder(State):
     log: PerPath
     log_states: PerPath
     capacity: int
-    #: One row: the state at the time `anchor`, which is the start or the latest impulse.
-    anchor_state: PerPath
+    #: The time of the start, or of the latest impulse.
     anchor: float = 0.0
     #: Whether the search waits for Python to empty the log, or to look into an undefined value.
     is_paused: bool = False
@@ -64,7 +69,7 @@ class Finder(State):
     #: The piece that `view` shows.
     piece: int = 0
 
-    EVENT_ROWS, PROGRESS_ROWS = 5, 7
+    EVENT_ROWS, PROGRESS_ROWS = 9, 7
 
     @property
     def _count(self) -> int:
@@ -76,15 +81,12 @@ class Finder(State):
 
     def begin(self, time_scale: float) -> None:
         self.time_scale, self.progress[_SCANNED] = time_scale, self.past.terms.t0
-        self.restart(self.past.terms.t0, self.past.terms.first_states[self.past.terms.path])
+        self.anchor = self.past.terms.t0
         self.progress[_WIDTH] = _FIRST_WIDTH * time_scale
         self.progress[STOP] = self.progress[UNDEFINED] = self.progress[CUT] = math.inf
         for k in range(self.events.shape[1]):
-            for row, value in enumerate((math.nan, -math.inf, 0.0, 0.0, 0.0)):
+            for row, value in enumerate((math.nan, -math.inf, *[0.0] * (self.EVENT_ROWS - 2))):
                 self.events[row, k] = value
-
-    def restart(self, t: float, x: Vector) -> None:
-        self.anchor, self.anchor_state[0] = t, x
 
     def has_room(self, roots: int) -> bool:
         return self.progress[LOGGED] + float(roots + len(self._reported)) <= 1.0 * self.capacity
@@ -103,6 +105,10 @@ class Finder(State):
         has_fired, self.events[_HAS_FIRED, k] = self.events[_HAS_FIRED, k] > 0, 0.0
         return has_fired
 
+    def is_fading(self, trigger: int) -> bool:
+        """Whether the swings of this impulse's function shrink so that the next would be lost."""
+        return self.events[_IS_FADING, len(self._reported) + trigger] > 0
+
     def may_cross(self, sources: Sequence[Source]) -> bool:
         """False if the ranges of the recorded functions show that none changes its sign."""
 
@@ -110,6 +116,7 @@ class Finder(State):
             (bounds,) = cast(Enclosable, event).over(*sources).enclose()
             sign = self.events[_VALUE, k]
             self.events[_VALUE, k] = sign = ops.where(sign != sign, bounds.start, sign)
+            self.events[_SWING, k] = ops.larger(self.events[_SWING, k], bounds.smallest)
             return ((sign > 0) & (bounds.low > 0)) | ((sign < 0) & (bounds.high < 0))
 
         events = enumerate(self.past.terms.model.events)
@@ -158,7 +165,7 @@ class Finder(State):
         bracket = self._first_bracket(view, is_pending)
         end = ops.where(is_pending, view.end, bracket.high)
         widest = (view.end - view.start) / (degree + 1)
-        wide, width = search.march(bracket, end, self.progress[_WIDTH], widest)
+        wide, width, largest = search.march(bracket, end, self.progress[_WIDTH], widest)
         bracket = search.narrow(wide)
         # The next window is to meet the sample that showed this root, but not the noise around it.
         beyond = ops.larger(wide.high - bracket.high, 0.25 * (wide.high - wide.low))
@@ -172,7 +179,9 @@ class Finder(State):
                 for a, b in zip(crossings, search.crossings(bracket.before, later), strict=True)
             ]
         has_root = any_of(crossings)
-        ops.when(has_root, lambda: self._note(t, view.state(t), crossings))
+        for k, size in enumerate(largest):
+            self.events[_SWING, k] = ops.larger(self.events[_SWING, k], size)
+        ops.when(has_root, lambda: self._note(view, bracket, crossings))
         for k, value in enumerate(bracket.after):
             self.events[_RESIDUAL, k] = ops.where(
                 crossings[k], abs(value), self.events[_RESIDUAL, k]
@@ -231,10 +240,20 @@ class Finder(State):
     def _slack(self, t: float) -> float:
         return resolution(ops.larger(abs(t), 1e-6 * self.time_scale))
 
-    def _note(self, t: float, x: Vector, crossings: list[bool]) -> None:
-        for k, crosses in enumerate(crossings):
-            counts = crosses & ops.negate(self._is_old(k, t, x))
-            self.events[_LAST_ROOT, k] = ops.where(crosses, t, self.events[_LAST_ROOT, k])
+    def _note(self, view: View, bracket: Bracket, crossings: list[bool]) -> None:
+        t, x, events = bracket.high, view.state(bracket.high), self.events
+        for k, (crosses, later) in enumerate(zip(crossings, view.values(view.end), strict=True)):
+            swing, step = events[_SWING, k], abs(bracket.after[k] - bracket.before[k])
+            events[_PEAK, k] = peak = ops.larger(ops.larger(events[_PEAK, k], swing), abs(later))
+            # The step of a function that jumps across zero is no rounding.
+            unit = ops.where(2 * _ROUNDING * step <= peak, step, math.nan)
+            is_rounding = swing <= events[_RESIDUAL, k] + _ROUNDING * unit
+            counts = crosses & ops.negate(self._is_old(k, t, is_rounding))
+            is_fading = swing * swing < _LEAST_SWING * unit * events[_LAST_SWING, k]
+            events[_IS_FADING, k] = ops.where(counts & is_fading, 1.0, 0.0)
+            events[_LAST_SWING, k] = ops.where(counts, swing, events[_LAST_SWING, k])
+            events[_SWING, k] = ops.where(counts, 0.0, swing)
+            events[_LAST_ROOT, k] = ops.where(crosses, t, events[_LAST_ROOT, k])
             if k in self._reported:
                 ops.when(counts, partial(self._log, k, t, self.past.terms.driven(x, t), counts))
             else:
@@ -254,16 +273,15 @@ class Finder(State):
         progress[LOGGED] = progress[LOGGED] + step
         progress[STOP] = ops.where(stops, t, progress[STOP])
 
-    def _is_old(self, k: int, t: float, x: Vector) -> bool:
+    def _is_old(self, k: int, t: float, is_rounding: bool) -> bool:
         """Whether a root is the one at which the solve has started, or the state has jumped.
 
         The solution leaves such a root only slowly at times, and rounding makes it look like more.
+        `is_rounding` tells that the function has not left its own rounding since then.
         """
         t0, share = self.past.terms.t0, (t - self.anchor) / self.time_scale
-        anchored = self.anchor_state[0]
-        is_unmoved = np.max(abs(x - anchored)) <= resolution(np.max(abs(anchored)))
-        is_close = (share < 1e-10) | ((share <= 1e-5) & is_unmoved)
+        is_close = (share < 1e-10) | ((share <= 1e-5) & is_rounding)
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
-        is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_unmoved
+        is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding
         return (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound

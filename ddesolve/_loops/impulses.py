@@ -14,8 +14,8 @@ from .past import Past
 #: Impulses pile up if their gaps shrink at a steady rate, and the next would be this share of the
 #: first. Much shorter ones would be lost in rounding, and the solution would pass through.
 _SHORTEST_GAP = 1e-6
-#: A large state gets there sooner: when the next bounce would be only this share of it.
-_LEAST_BOUNCE = 1e-11
+#: They also do if the next would be this share, and its swing is already lost in rounding.
+_SHORT_GAP = 1e-2
 #: The columns of `Impulses.trends`.
 _TIME, _GAP, _RATIO, _FIRST_GAP = range(4)
 
@@ -35,8 +35,6 @@ class Impulses(State):
     #: The entry of the next timed impulse, and how many impulses the path has had.
     entry: int = 0
     count: int = 0
-    #: The size of the latest change.
-    change: float = 0.0
     #: The rule whose function gave no finite change, or -1.
     failed: int = -1
     #: The time at which impulses are found to pile up, or infinity.
@@ -75,7 +73,7 @@ class Impulses(State):
 
         def apply(trigger: int) -> None:
             self._apply(first + trigger, slack)
-            self._follow_trend(trigger, slack)
+            self._follow_trend(trigger, slack, finder.is_fading(trigger))
 
         finder.progress[CUT] = math.inf
         for trigger in range(terms.model.triggers):
@@ -99,7 +97,6 @@ class Impulses(State):
         def add(change: np.ndarray) -> None:
             is_finite = np.max(ops.nan_unless_finite(change) != 0) == 0
             past.rows[past.count, 0] = past.rows[past.count, 0] + np.where(is_finite, change, 0.0)
-            self.change = np.max(abs(change))
             self.failed = ops.where(is_finite | (self.failed >= 0), self.failed, rule)
 
         def add_value(function: Callable[..., np.ndarray]) -> None:
@@ -112,7 +109,7 @@ class Impulses(State):
                 ops.when(rule == number, partial(add_value, function))
 
     @ops.subroutine
-    def _follow_trend(self, trigger: int, slack: float) -> None:
+    def _follow_trend(self, trigger: int, slack: float, is_fading: bool) -> None:
         t, last = self.past.knots[self.past.count], self.trends[trigger]
         gap = t - last[_TIME]
         ratio = gap / last[_GAP]
@@ -120,9 +117,9 @@ class Impulses(State):
         is_steady = (
             (ratio < 1) & (ratio < 3 * last[_RATIO]) & (last[_RATIO] < ops.smaller(3 * ratio, 1.0))
         )
-        share, size = ratio * gap / first, np.max(abs(self.past.rows[self.past.count, 0]))
-        is_lost = (share < 1e-2) & (share * ratio * self.change < _LEAST_BOUNCE * size)
-        piles_up = is_steady & ((share < _SHORTEST_GAP) | (is_lost & (self.change > 0)))
+        share = ratio * gap / first
+        is_lost = is_fading & (ratio < 1) & (share < _SHORT_GAP)
+        piles_up = (is_steady & (share < _SHORTEST_GAP)) | is_lost
         chatters = (gap + last[_GAP] < 200 * slack) & (last[_GAP] > 0)
         limit = ops.where(piles_up, t + gap * ratio / (1 - ratio), t)
         self.pile_up = ops.where(piles_up | chatters, limit, self.pile_up)

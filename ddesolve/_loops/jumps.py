@@ -87,7 +87,7 @@ class Jumps(State):
         self._make_consistent()
         if finder is not None:
             past.hold(slack)
-            finder.restart(past.knots[past.count], past.rows[past.count, 0])
+            finder.anchor = past.knots[past.count]
             finder.scan_piece(past.count - 1)
 
     def _make_consistent(self) -> None:

@@ -54,6 +54,8 @@ class _March(NamedTuple):
     #: The width that is not searched for switches, and the windows since the last true switch.
     blind: float
     waited: float
+    #: For each function, its largest size so far.
+    largest: Values
 
 
 def any_of(conditions: Iterable[bool]) -> bool:
@@ -93,15 +95,17 @@ class Search(NamedTuple):
 
     def march(
         self, bracket: Bracket, end: float, width: float, widest: float
-    ) -> tuple[Bracket, float]:
+    ) -> tuple[Bracket, float, Values]:
         """Move the bracket on, until it holds the first root or has reached `end`.
 
-        The first window has the given `width`. That of the next one is returned too.
+        The first window has the given `width`. That of the next one is returned too, and each
+        function's largest size on the way.
         """
         least = 2 * resolution(ops.larger(abs(bracket.high), abs(end)))
         blind = _AFTER_A_FLIP * widest * any_of(value == 0 for value in bracket.before)
         flat = (0.0,) * len(self.directions)
-        start = _March(*bracket, ops.larger(width, blind), _NARROWEST * widest, flat, blind, 0.0)
+        width, narrowest = ops.larger(width, blind), _NARROWEST * widest
+        start = _March(*bracket, width, narrowest, flat, blind, 0.0, flat)
 
         def goes_on(_: float, before: Values, high: float, after: Values, *rest: object) -> bool:
             return (high < end) & ops.negate(self.ends(before, after))
@@ -110,7 +114,7 @@ class Search(NamedTuple):
             return tuple(self._look(_March._make(state), end, least, widest))
 
         found = _March._make(ops.iterate(goes_on, look, tuple(start)))
-        return Bracket(*found[:4]), found.width
+        return Bracket(*found[:4]), found.width, found.largest
 
     def _look(self, march: _March, end: float, least: float, widest: float) -> tuple:
         """Try the next window, and either pass it or halve it."""
@@ -142,8 +146,10 @@ class Search(NamedTuple):
         # The curvature across a switch says nothing about the next window.
         bends = chosen(found.has_switched, (0.0,) * len(bends), bends)
         wider = ops.larger(ops.larger(2 * width, planned), blind)
-        onward = *half, wider, narrowest, bends, blind, waited
-        again = a, first, a, first, 0.5 * width, narrowest, march.bends, march.blind, waited
+        largest = tuple(map(_largest, march.largest, first, half[1]))
+        onward = *half, wider, narrowest, bends, blind, waited, largest
+        kept = march.bends, march.blind, waited, march.largest
+        again = a, first, a, first, 0.5 * width, narrowest, *kept
         return chosen(is_wide & ops.negate(is_blind), again, onward)
 
     def narrow(self, bracket: Bracket) -> Bracket:
@@ -178,6 +184,10 @@ class Search(NamedTuple):
             return *ends, ops.where(moved == side, weight * moved, 1.0), moved, count + 1.0
 
         return Bracket(*ops.iterate(goes_on, guess, (*bracket, 1.0, 0.0, 0.0))[:4])
+
+
+def _largest(*values: float) -> float:
+    return reduce(ops.larger, map(abs, values))
 
 
 def _finite(value: float) -> float:

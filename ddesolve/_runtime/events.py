@@ -35,7 +35,6 @@ def make_finder(
         log=empty(capacity, 4),
         log_states=empty(capacity, *job.equation.layout.packed_shape),
         capacity=capacity,
-        anchor_state=empty(1, *job.equation.layout.packed_shape),
     )
     finder.progress[:] = 0.0
     return finder

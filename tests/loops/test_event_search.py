@@ -61,3 +61,27 @@ def test_an_event_sees_a_short_spike_in_the_delayed_state():
     problem = DDE(lambda t, x, z: -200 * spike(t), 0, 7, (0, 20))  # x is a bell of height 1
     sol = solve_dde(problem, events=lambda t, x, z: z - 0.5)
     assert_allclose(sol.t_events[0], 8 + 1e-3 * np.sqrt(np.log(2)) * np.array([-1, 1]), rtol=1e-8)
+
+
+@pytest.mark.parametrize("neighbour", [0, 1e12])
+@pytest.mark.parametrize("shape", [lambda gap: gap, np.sign], ids=["smooth", "switch"])
+def test_quick_resets_beside_a_huge_component(shape, neighbour):
+    full = event(lambda t, x, z: shape(x[1] - 0.001), direction=1)
+    reset = Impulse(full, lambda t, x, z: [0, -x[1]])
+    fun = lambda t, x, z: [0, 10 * (t < 0.01005)]
+    sol = solve_dde(DDE(fun, [neighbour, 0], 0, (0, 1000), impulses=reset), events=full)
+    assert_allclose(sol.t_events[0], 1e-4 * np.arange(1, 101), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("restitution", "floor", "neighbour"),
+    [(1e-4, 1, 0), (1e-3, 1e3, 0), (0.01, 1e6, 0), (0.5, 0, 1e15), (0.9, 1e5, 0)],
+)
+@pytest.mark.parametrize("direction", [-1, 0])
+def test_a_ball_never_falls_through_its_floor(restitution, floor, neighbour, direction):
+    ground = event(lambda t, x, z, floor, e: x[0] - floor, direction=direction)
+    bounce = Impulse(ground, lambda t, x, z, floor, e: [0, -(1 + e) * x[1], 0])
+    fall, start = lambda t, x, z, *_: [x[1], -2, 0], [floor + 1, 0, neighbour]
+    with pytest.warns(RuntimeWarning, match="pile up"):
+        sol = solve_dde(DDE(fall, start, 1, (0, 30), args=(floor, restitution), impulses=bounce))
+    assert sol.t[-1] == pytest.approx((1 + restitution) / (1 - restitution), rel=1e-3)
