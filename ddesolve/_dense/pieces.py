@@ -254,8 +254,10 @@ class Pieces:
         """The pieces of a function that is a polynomial of this degree between the knots."""
         ends = left_limits(knots)
         times = ends + np.diff(ends, append=ends[-1]) * fitting_fractions(degree)[:, None]
+        times[-1, :-1] = ends[1:]  # the sum could round a left limit back onto its jump
         values = function(times.ravel())
         rows = fit_row(values.reshape(*times.shape, *values.shape[1:]))
+        rows[1:, :-1][:, np.diff(knots) == 0] = 0
         return cls(knots, np.ascontiguousarray(rows.swapaxes(0, 1)))
 
     def then(self, later: "Pieces") -> "Pieces":

@@ -196,3 +196,15 @@ def test_a_saved_solution_keeps_the_history_that_the_kernel_reaches(tmp_path):
     solve_dde(problem).save(tmp_path / "first.npz")
     second = solve_dde(DDE(problem.fun, ddesolve.load(tmp_path / "first.npz"), problem.tau, (4, 7)))
     assert second.y[0, -1] == pytest.approx(math.exp(2.1), rel=1e-6)
+
+
+def add(t, x, z):
+    """The second component adds up what the delay gives of the first."""
+    return [0, z[0]]
+
+
+@pytest.mark.parametrize("kernel", [stats.uniform(0, 3), lambda s: 1 / 3])
+def test_a_continued_solution_reads_the_jump_at_its_start(kernel):
+    tau = DistributedDelay(kernel, (0, 3))
+    first = solve_dde(DDE(add, [0, 0], tau, (0, 1), y0=[1, 0]))
+    assert solve_dde(DDE(add, first, tau, (1, 6)))(6)[1] == pytest.approx(4.5, rel=1e-7)
