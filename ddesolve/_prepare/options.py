@@ -133,8 +133,7 @@ def _read_atol(atol: object, equation: Equation) -> np.ndarray:
             f"atol must be one non-negative number, or {equation.visible.size} of them, "
             f"got {checks.show(atol)}"
         )
-    extra = equation.layout.size - equation.visible.size
-    return np.append(atol, np.full(extra, atol.min())) if atol.ndim else atol
+    return atol
 
 
 def default_rtol(method: Method) -> float:

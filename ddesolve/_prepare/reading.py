@@ -150,9 +150,10 @@ def changed_equation(
     new = _equation(parts, (old.t0, old.t1), old.breakpoints, old.driver, old.mass, rhs.vectorized)
     is_same = (old.given is None and new.given is None) or tau is None
     rhs = rhs if is_same and new.rhs.answers == rhs.answers else new.rhs
-    return attrs.evolve(
-        new, rhs=rhs, impulses=old.impulses, events=old.events, diffusion=old.diffusion
-    )
+    new = attrs.evolve(new, rhs=rhs, impulses=old.impulses, events=old.events)
+    if old.diffusion is None or new.layout == old.layout:
+        return attrs.evolve(new, diffusion=old.diffusion)
+    return with_diffusion(new, old.diffusion.function, old.diffusion.cell)
 
 
 def _like(new: Item | tuple[Item, ...], old: Item | tuple[Item, ...]) -> Item | tuple[Item, ...]:

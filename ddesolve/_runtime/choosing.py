@@ -170,9 +170,7 @@ def _error(job: Job, fine: _Trial, change: np.ndarray, gain: float) -> np.ndarra
 @np.errstate(all="ignore")
 def _excess(error: np.ndarray, trial: _Trial, target: Target) -> float:
     """The error in units of the tolerance, in the component where that is largest."""
-    tolerance = np.ravel(target.atol)[: len(error)] + target.rtol * np.median(
-        abs(trial.y).max(axis=2), axis=0
-    )
+    tolerance = np.ravel(target.atol) + target.rtol * np.median(abs(trial.y).max(axis=2), axis=0)
     excess = np.where(error == 0, 0.0, error / tolerance)
     return math.inf if np.isnan(excess).any() else float(excess.max())
 

@@ -125,7 +125,9 @@ def _make_tracker(run: Run) -> Tracker:
 
 def _make_tolerance(job: Job, steps: Adaptive, is_fixed: bool) -> Tolerance:
     layout, atol = job.equation.layout, np.empty((1, job.equation.layout.size))
-    atol[0] = _SMALLEST_ATOL if steps.atol is None else steps.atol + _SMALLEST_ATOL
+    atol[0] = _SMALLEST_ATOL + (0.0 if steps.atol is None else np.min(steps.atol))
+    if steps.atol is not None:
+        atol[0, : job.equation.visible.size] = steps.atol + _SMALLEST_ATOL
     return Tolerance(
         layout=layout,
         rtol=steps.rtol,

@@ -15,11 +15,13 @@ from ddesolve import (
     DistributedDelay,
     RoughDDE,
     Solver,
+    StochasticDDE,
     Sweep,
     Wiener,
     solve_dde,
     solve_ensemble,
 )
+from ddesolve.analysis import sensitivity
 
 GAMMA, hill = stats.gamma(3, scale=0.5), lambda t, y: 2 * y / (1 + y**10)
 #: Each has a kernel with a short cut, and the same as a function, which takes the quadrature.
@@ -208,3 +210,18 @@ def test_a_continued_solution_reads_the_jump_at_its_start(kernel):
     tau = DistributedDelay(kernel, (0, 3))
     first = solve_dde(DDE(add, [0, 0], tau, (0, 1), y0=[1, 0]))
     assert solve_dde(DDE(add, first, tau, (1, 6)))(6)[1] == pytest.approx(4.5, rel=1e-7)
+
+
+def test_a_solver_takes_a_kernel_of_another_kind():
+    def model(shape):
+        return DDE(lambda t, x, z: -z, [1, 1], DistributedDelay(stats.gamma(shape)), (0, 2))
+
+    found = sensitivity(model, {"shape": 2.0}, [2], atol=[1e-12, 1e-12])
+    assert_allclose(found["shape"], -0.312684, rtol=1e-5)
+
+    def noisy(tau):
+        return StochasticDDE(lambda t, x, z: -z, lambda t, x, z: x / 9, [1, 2], tau, (0, 1))
+
+    long, short = (DistributedDelay(stats.gamma(shape)) for shape in (3, 1))
+    changed = Solver(noisy(long), "Euler", h=0.1, engine="python").solve(tau=short, rng=1)
+    assert_allclose(changed.y, solve_dde(noisy(short), "Euler", h=0.1, rng=1).y)
