@@ -16,6 +16,9 @@ from . import ops
 TIME, STATE = 1, 2
 #: The two things that a step can miss: a switch, and a smooth change that is too fast for it.
 SWITCH, FAST = "switch", "fast"
+#: A step resolves a function if the argument moves by less than this, in radians or e-foldings,
+#: and if its distance from a singularity changes by less than this factor.
+RESOLVED = 4.0
 
 
 class Range(NamedTuple):

@@ -15,6 +15,7 @@ from .._base.ops import NotCompilable
 from .._base.ranges import Source
 from . import parameters as _parameters
 from .parameters import Form, Parameters
+from .passes import steep
 from .passes.derivative import changes, differentiate, rounding_errors
 from .passes.enclose import Enclosure
 from .passes.evaluate import evaluate
@@ -63,6 +64,17 @@ class Recorded:
     def over(self, *sources: Source) -> Enclosure:
         """The function on inputs that have ranges."""
         return Enclosure(self.program, sources)
+
+    def steep_sizes(self) -> tuple[int, ...]:
+        """How many exponents and denominators it has, as `passes.steep` defines them."""
+        return tuple(
+            [steep.size_of(self.program, kind) for kind in steep.steep_terms(self.program)]
+        )
+
+    def steep_values(self, *args: object) -> tuple[list[np.ndarray], ...]:
+        """Those exponents and denominators, as flat arrays."""
+        values, kinds = replayed_values(self.program, args), steep.steep_terms(self.program)
+        return tuple([steep.values_of(self.program, kind, values) for kind in kinds])
 
 
 class Capture(NamedTuple):

@@ -175,10 +175,10 @@ class FreeLoop(State):
         self.controller.h = ops.smaller(self.controller.h, self.crossings.longest_later_step())
         if scanner is not None:
             ops.when(is_finite & (self.crossings.time == math.inf), lambda: self._scan(scanner))
-        if self.resolution is not None and any(self.terms.model.is_variable):
+        if self.resolution is not None:
             is_open = (self.crossings.time == math.inf) & (self.limit == math.inf)
             is_open = is_open & (trial.end - trial.start > 8 * trial.slack)
-            ops.when(is_open & (trial.error <= 1), self._check_variable_delays)
+            ops.when(is_open & (trial.error <= 1), self._check_between_stages)
         is_good = (trial.error <= 1) | (self._is_forced() & is_finite)
         may_stand = (self.crossings.time == math.inf) & (self.limit == math.inf)
         ops.when(may_stand, lambda: ops.branch(is_good, self._conclude, self._reject))
@@ -189,10 +189,15 @@ class FreeLoop(State):
         is_wrong = (self.limit < math.inf) & (trial.error > 1)
         ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
 
-    def _check_variable_delays(self) -> None:
-        """Turn the step down unless it has resolved what they read."""
+    def _check_between_stages(self) -> None:
+        """Turn the step down unless it resolves steep terms, and what variable delays read."""
         assert self.resolution is not None
         trial, share, h = self.trial, 1.0, self.trial.end - self.trial.start
+        if trial.steepness is not None:
+            is_steep, controller = trial.steepness.is_too_steep(), self.controller
+            share = ops.where(is_steep, 0.5, 1.0)
+            controller.h = ops.where(is_steep, share * h, controller.h)
+            controller.was_rejected = controller.was_rejected | is_steep
         for i, times in self.crossings.delayed_times():
             share = ops.smaller(share, self.crossings.share_without_turn(i, times))
             share = ops.smaller(share, self.resolution.after_step(i, times.start, times.end))

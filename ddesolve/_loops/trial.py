@@ -19,6 +19,7 @@ from .memory import Memory
 from .model import Terms
 from .past import Past
 from .stages import Stages
+from .steepness import Steepness
 from .step import Interval, margin
 from .tolerance import Tolerance
 from .tracker import Tracker
@@ -39,6 +40,8 @@ class Trial(State):
     #: None unless the method is implicit, and unless it has a memory.
     linear: Linear | None
     memory: Memory | None
+    #: None for fixed steps, and unless the records have steep functions of the state.
+    steepness: Steepness | None
     #: Fixed steps ignore the method's error estimate.
     is_fixed: bool
     most_repeats: int
@@ -103,6 +106,8 @@ class Trial(State):
         self.prepare(end)
         self.terms.draw_noise(self.index, self.start, end)
         self.repeats, self.is_unsettled = 0, True
+        if self.steepness is not None:
+            self.steepness.start_step(self.starts_at_jump)
         ops.repeat(
             lambda: self.is_unsettled & (self.repeats < self.most_repeats),
             lambda: self._take_once(stages),
@@ -138,6 +143,8 @@ class Trial(State):
         self.slopes[0] = self.slopes[1]
         self.past.count, self.index = self.past.count + 1, self.index + 1
         self.tolerance.accept()
+        if self.steepness is not None:
+            self.steepness.accept()
 
     def reject(self) -> None:
         if self.linear is not None:
@@ -234,6 +241,8 @@ class Trial(State):
 
     @ops.subroutine
     def slope(self, t: float, x: Vector, z: tuple) -> Vector:
+        if self.steepness is not None and ops.recording():
+            self.steepness.watch(t, x, z)
         return self.terms.slope(t, x, z)
 
     @ops.subroutine

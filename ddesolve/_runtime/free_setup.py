@@ -13,6 +13,7 @@ from .._loops.jumps import Jumps
 from .._loops.losses import Losses
 from .._loops.roundoff import Roundoff
 from .._loops.scanner import Scanner
+from .._loops.steepness import Steepness
 from .._loops.stiffness import StiffnessMeter
 from .._loops.tolerance import NEGLIGIBLE, Tolerance
 from .._loops.tracker import Tracker
@@ -100,6 +101,7 @@ def _make_trial(run: Run, steps: Adaptive) -> Trial:
         tolerance=tolerance,
         linear=make_linear(job, run.past, tolerance, run.linear_counts),
         memory=make_memory(job),
+        steepness=None if is_fixed or job.recording is None else Steepness.if_needed(run.terms),
         is_fixed=is_fixed,
         distrust=30.0 if job.recording is None else 1.0,
         most_repeats=100 if is_fixed else 20,

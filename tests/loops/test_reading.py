@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from ddesolve import DDE, Delay, Impulse, load, solve_dde
 
@@ -94,3 +95,35 @@ def test_the_table_of_a_history_is_no_finer_for_a_late_start():
     (early, few), (late, calls) = solve(0), solve(2020)
     assert_allclose(late, early, atol=1e-9)
     assert calls < 2 * few
+
+
+#: Each has the area 1 over the range of u that is passed.
+BELLS = {
+    "gauss": lambda u, w: np.exp(-np.pi * (u / w) ** 2) / w,
+    "lorentz": lambda u, w: 2 / (np.pi * w) / (1 + (u / w) ** 2) ** 2,
+    "sech": lambda u, w: (1 - np.tanh(u / w) ** 2) / (2 * w),
+    "box": lambda u, w: expit(u / w) * expit(9 - u / w) * -np.expm1(-9) / (9 * w),
+    "power": lambda u, w: np.cos(u / 40) ** (2 * np.pi * round(40 / w) ** 2 // 2 * 2) / w,
+}
+
+
+@pytest.mark.parametrize("method", [None, "Radau"])
+@pytest.mark.parametrize("shape", BELLS)
+def test_a_narrow_smooth_pulse_in_the_state_or_the_delayed_state(shape, method):
+    bell = BELLS[shape]
+    fun = lambda t, x, z, c: [1, 0.1 + bell(x[0] - c, 0.002), 0.1 + bell(z[0] - c, 0.002)]
+    for centre in np.random.default_rng(0).uniform(1, 30, 8):
+        sol = solve_dde(DDE(fun, [0, 1, 1], 7, (0, 40), args=(centre,)), method)
+        assert_allclose(sol.y[1:, -1], 6, rtol=1e-6)
+
+
+def test_each_node_of_a_large_system_passes_its_own_narrow_pulse():
+    centres = np.random.default_rng(0).uniform(1, 30, 50)
+    fun = lambda t, x, z: np.concatenate([[1], 0.1 + BELLS["gauss"](z[0] - centres, 0.002)])
+    assert_allclose(solve_dde(DDE(fun, [0] + 50 * [1], 7, (0, 40))).y[1:, -1], 6, rtol=1e-6)
+
+
+def test_a_delay_with_a_narrow_pulse_in_the_state():
+    tau = lambda t, x: 1 + BELLS["gauss"](x[0] - 13.7, 0.002)
+    sol = solve_dde(DDE(lambda t, x, z: [1, x[0] - z[0]], lambda t: [t, 0], tau, (0, 40)))
+    assert sol.y[1, -1] == pytest.approx(41, rel=1e-6)

@@ -6,12 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._base import ops
-from ..._base.ranges import Findings, Range
+from ..._base.ranges import RESOLVED, Findings, Range
 from .intervals import quotient, range_of
 
-#: A step resolves a function if the argument moves by less than this, in radians or e-foldings,
-#: and if its distance from a singularity changes by less than this factor.
-_RESOLVED = 4.0
+#: A higher power than this makes a narrow pulse of a broad one.
+PEAKED_POWER = 16
 #: Beyond these arguments, a sigmoid is flat, and an exponential is negligible or enormous.
 _SATURATED, _EXTREME = 20.0, 200.0
 
@@ -66,7 +65,7 @@ SWITCHES: dict[str, Callable[..., Findings]] = {
 }
 
 
-def _nears_zero(a: Range, factor: float = _RESOLVED) -> bool:
+def _nears_zero(a: Range, factor: float = RESOLVED) -> bool:
     return (a.largest > factor * a.smallest) & (a.low < a.high)
 
 
@@ -75,14 +74,14 @@ def _nears_one(a: Range) -> bool:
 
 
 def _is_steep(a: Range, limit: float = _EXTREME) -> bool:
-    return (a.width > _RESOLVED) & (a.smallest < limit)
+    return (a.width > RESOLVED) & (a.smallest < limit)
 
 
 def _power_is_fast(base: Range, exponent: Range) -> bool:
     y = exponent.start
-    # A high power makes a narrow pulse of a broad one, where it is not negligible.
-    is_peaked = (y > 16) & (base.largest > 1 - _EXTREME / y)
-    is_fast = _nears_zero(base, 1 + _RESOLVED / ops.larger(abs(y), 4 / 3)) & ((y < 1) | is_peaked)
+    # The pulse of a high power counts only where it is not negligible.
+    is_peaked = (y > PEAKED_POWER) & (base.largest > 1 - _EXTREME / y)
+    is_fast = _nears_zero(base, 1 + RESOLVED / ops.larger(abs(y), 4 / 3)) & ((y < 1) | is_peaked)
     if exponent.start is exponent.end:
         return is_fast
     logarithm = range_of("log", np.log, None, range_of("absolute", abs, None, base))
@@ -91,7 +90,7 @@ def _power_is_fast(base: Range, exponent: Range) -> bool:
 
 #: For each function with a scale of its own: whether its operands' ranges are too wide for it.
 FAST_FUNCTIONS: dict[str, Callable[..., bool]] = {
-    **dict.fromkeys(("sin", "cos"), lambda a: a.width > _RESOLVED),
+    **dict.fromkeys(("sin", "cos"), lambda a: a.width > RESOLVED),
     "tan": lambda a: _nears_zero(range_of("cos", np.cos, None, a)),
     **dict.fromkeys(("exp", "exp2", "expm1", "sinh", "cosh"), _is_steep),
     **dict.fromkeys(("tanh", "erf", "erfc"), lambda a: _is_steep(a.plus(a), 2 * _SATURATED)),

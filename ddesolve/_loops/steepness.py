@@ -1,0 +1,102 @@
+"""Notices a step that carries the state across a narrow smooth pulse of the right-hand side.
+
+The stages may all miss such a pulse. But its exponent or its denominator then takes very different
+values at them. Noting those values costs far less than bounding the functions over each step.
+"""
+
+import math
+from typing import Protocol, cast
+
+import numpy as np
+
+from .._base import ops
+from .._base.ops import Vector
+from .._base.ranges import RESOLVED
+from .._base.state import State
+from .model import Model, Terms
+
+#: Beyond this exponent, a pulse or a step is below the rounding of its height.
+_FLAT = 40.0
+#: The rows of `Steepness.exponents` and `Steepness.denominators`.
+_LOW, _HIGH, _FIRST, _LAST = range(4)
+
+
+class Steep(Protocol):
+    """A recorded function."""
+
+    def steep_sizes(self) -> tuple[int, int]: ...
+    def steep_values(self, *args: object) -> tuple[list[Vector], list[Vector]]: ...
+
+
+class Steepness(State):
+    terms: Terms
+    #: For each: its least and its largest value in the step, and those at the ends of the step.
+    exponents: np.ndarray
+    denominators: np.ndarray
+    #: The time of the latest stage.
+    latest: float = -math.inf
+
+    @classmethod
+    def if_needed(cls, terms: Terms) -> "Steepness | None":
+        """For a model that is recorded."""
+        sizes = [function.steep_sizes() for function in _functions(terms.model)]
+        exponents, denominators = map(sum, zip(*sizes, strict=True))
+        if not exponents + denominators:
+            return None
+        return cls(
+            terms=terms,
+            exponents=np.zeros((4, exponents)),
+            denominators=np.zeros((4, denominators)),
+        )
+
+    def start_step(self, is_at_jump: bool) -> None:
+        """A method may take its first slope from the step before."""
+        self.latest = -math.inf
+        for rows in self._kinds():
+            first = rows[_FIRST]
+            rows[_LOW] = first + ops.where(is_at_jump, math.nan, 0.0)
+            rows[_HIGH] = rows[_FIRST] = rows[_LOW]
+
+    def watch(self, t: float, x: Vector, z: tuple) -> None:
+        """Note the values at a stage."""
+        terms, (x, z) = self.terms, self.terms.with_driver(t, x, z)
+        arguments = (t, x, z, terms.swept[terms.path]), (t, x)
+        found = [
+            f.steep_values(*a) for f, a in zip(_functions(terms.model), arguments, strict=False)
+        ]
+        is_last, self.latest = t >= self.latest, ops.larger(self.latest, t)
+        for kind, rows in enumerate((self.exponents, self.denominators)):
+            if parts := [part for values in found for part in values[kind]]:
+                value = np.concatenate(parts)
+                # These comparisons replace the NaN that stands for no value yet.
+                rows[_LOW] = np.where(rows[_LOW] < value, rows[_LOW], value)
+                rows[_HIGH] = np.where(rows[_HIGH] > value, rows[_HIGH], value)
+                rows[_LAST] = np.where(is_last, value, rows[_LAST])
+
+    def accept(self) -> None:
+        for rows in self._kinds():
+            rows[_FIRST] = rows[_LAST]
+
+    def is_too_steep(self) -> bool:
+        """Whether the step that was tried may have passed over a pulse."""
+        found = False
+        if self.exponents.shape[1]:
+            low, high = self.exponents[_LOW], self.exponents[_HIGH]
+            # Between two stages, an exponent goes no further than it goes among all of them.
+            is_near = (2 * high - low > -_FLAT) & (2 * low - high < _FLAT)
+            found = ((high - low > RESOLVED) & is_near).any()
+        if self.denominators.shape[1]:
+            low, high, first, last = (self.denominators[row] for row in range(4))
+            least, most = np.where(low > 0, low, -high), np.where(low > 0, high, -low)
+            # A dip next to an end of the step shows only in a still larger ratio.
+            is_monotone = (least >= abs(first)) | (least >= abs(last))
+            ratio = np.where(is_monotone, RESOLVED**2, RESOLVED)
+            found = found | ((least > 0) & (most > ratio * least)).any()
+        return found
+
+    def _kinds(self) -> list[np.ndarray]:
+        return [rows for rows in (self.exponents, self.denominators) if rows.shape[1]]
+
+
+def _functions(model: Model) -> list[Steep]:
+    return [cast(Steep, function) for function in (model.fun, model.delays) if function is not None]
