@@ -266,11 +266,7 @@ def _effort(job: Job) -> float:
 
 
 def _record(job: Job) -> "Recording":
-    try:
-        record_model = _load_compiler()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise NotCompilable(f"this system cannot run machine code ({error})") from error
-    return record_model(job.equation, job.python_model)
+    return _load_compiler()(job.equation, job.python_model)
 
 
 @cache
@@ -278,10 +274,13 @@ def _load_compiler() -> Callable[[Equation, Model], "Recording"]:
     from .._compiler import LOCK
 
     with LOCK:
-        from .._compiler.llvm import target
-        from .recording import record_model
+        try:
+            from .._compiler.llvm import target
 
-        target.host()
+            target.host()
+        except (ImportError, OSError, RuntimeError) as error:
+            raise NotCompilable(f"this system cannot run machine code ({error})") from error
+        from .recording import record_model
     return record_model
 
 
