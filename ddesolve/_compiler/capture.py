@@ -12,7 +12,7 @@ import numpy as np
 from .._base.copying import frozen_copy
 from .._base.introspection import origin
 from .._base.ops import NotCompilable
-from .._base.ranges import Source
+from .._base.ranges import TIME, Source, any_feature
 from . import parameters as _parameters
 from .parameters import Form, Parameters
 from .passes import steep
@@ -64,6 +64,11 @@ class Recorded:
     def over(self, *sources: Source) -> Enclosure:
         """The function on inputs that have ranges."""
         return Enclosure(self.program, sources)
+
+    def has_features(self) -> bool:
+        """Whether any switch or fast function depends on its inputs."""
+        inputs = [cast(int, x.detail) for x in self.program.code if x.op == "input"]
+        return bool(self.over(Source(max(inputs, default=0) + 1, TIME, list)).features(any_feature))
 
     def steep_sizes(self) -> tuple[int, ...]:
         """How many exponents and denominators it has, as `passes.steep` defines them."""

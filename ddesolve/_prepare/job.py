@@ -236,8 +236,9 @@ def _schedule(equation: Equation, method: Method, steps: Fixed | Adaptive, path:
 def with_engine(job: Job, engine: object, try_first_step: Callable[[Job], None], once: bool) -> Job:
     """The job for the engine that the user asked for.
 
-    A single path that is solved `once` is not compiled if it is short. An ensemble's engine must
-    not depend on its size, or a larger one would differ by rounding.
+    A single path that is solved `once` is not compiled if it is short, unless its events need
+    their record to be searched. An ensemble's engine must not depend on its size, or a larger one
+    would differ by rounding.
     """
     checks.choice("engine", engine, ("auto", "compiled", "python"))
     grid = job.schedule.grid
@@ -246,10 +247,13 @@ def with_engine(job: Job, engine: object, try_first_step: Callable[[Job], None],
         and job.target is None
         and grid.steps * _effort(job) < _LEAST_STEPS_TO_COMPILE
     )
-    if engine == "python" or (engine == "auto" and once and is_short):
+    is_optional = engine == "auto" and once and is_short
+    if engine == "python" or (is_optional and not job.equation.watched):
         return attrs.evolve(job, recording=None)
     try:
-        return attrs.evolve(job, recording=_record(job))
+        recording = _record(job)
+        is_needless = is_optional and not recording.may_hide_roots
+        return attrs.evolve(job, recording=None if is_needless else recording)
     except NotCompilable as error:
         job, cause = attrs.evolve(job, recording=None), error
     if engine == "auto":

@@ -49,6 +49,11 @@ class Recording:
     _kernels: _Kernels = attrs.field(factory=_Kernels)
     is_frozen = True
 
+    @property
+    def may_hide_roots(self) -> bool:
+        """Whether an event has switches or fast terms, which samples alone could miss."""
+        return any(cast(Recorded, event).has_features() for event in self.model.events)
+
     def with_args(self, args: tuple) -> "Recording | None":
         """The same programs for other arguments, or None if those need a new record."""
         data = dict(self.data)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from ddesolve import DDE, Impulse, Sweep, solve_dde, solve_ensemble
 
-STEPS = [{}, {"method": "RK4", "N": 1, "engine": "compiled"}]
+STEPS = [{}, {"method": "RK4", "N": 1}]
 
 
 def event(function, **attributes):
