@@ -135,12 +135,17 @@ def bubbles_from_powers(coefficients: Sequence[Vector]) -> tuple[Vector, ...]:
     return tuple(bubbles)
 
 
+def powers_of(rows: np.ndarray, index: int) -> list[Vector]:
+    """The coefficients of θ, θ², ... in a piece."""
+    bubbles = [rows[index, power] for power in range(1, rows.shape[1])]
+    before = [rows[index, 0] - rows[index + 1, 0], *bubbles]
+    return [later - earlier for earlier, later in zip(before, [*bubbles, 0.0], strict=True)]
+
+
 def shortened(rows: np.ndarray, index: int, theta: float) -> tuple[Vector, tuple[Vector, ...]]:
     """The end and the bubbles of the part of a piece up to the fraction `theta`."""
-    bubbles = [rows[index, power] for power in range(1, rows.shape[1])]
-    powers = [later - bubble for bubble, later in zip(bubbles, [*bubbles[1:], 0.0], strict=False)]
-    scaled = [coefficient * theta**power for power, coefficient in enumerate(powers, start=2)]
-    return blend(rows, index, theta), bubbles_from_powers([rows[index, 0], *scaled])
+    scaled = [item * theta**power for power, item in enumerate(powers_of(rows, index), start=1)]
+    return blend(rows, index, theta), bubbles_from_powers(scaled)
 
 
 def fitting_fractions(degree: int) -> np.ndarray:

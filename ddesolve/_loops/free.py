@@ -335,6 +335,8 @@ class FreeLoop(State):
         """Move the delayed times on to the end of the step, past any discontinuities."""
         trial, ahead = self.trial, ops.smaller(self.trial.end + self.crossings.window(), self.t1)
         delays = trial.delays(ahead)
+        if self.resolution is not None:
+            kinks.weigh_derivatives(trial, self.controller.allowed)
         kinks.weigh_start(trial)
         self.tracker.arrive(trial.end, trial.slack, ahead, delays, is_at_switch, has_impulse)
         kinks.weigh_end(trial)

@@ -1,16 +1,50 @@
-"""Drops discontinuities that no longer matter.
+"""Drops discontinuities that do not matter.
 
-In neutral and algebraic equations, the delays do not smooth a discontinuity out. Without these two
-rules, the solver would step on each one for ever.
+Each delay hands on every discontinuity, whether or not the equation reads what has jumped. And in
+neutral and algebraic equations, the delays do not smooth a discontinuity out. Without these rules,
+the solver would step on all descendants of each one, however small they are.
 """
+
+import math
 
 from .._base import ops
 from .._base.answers import Kind
-from .._dense.pieces import slope_at
+from .._dense.pieces import powers_of, slope_at
+from .tracker import SMOOTH
 from .trial import Trial
 
 _NEGLIGIBLE_KINK = 10.0  # tolerances in a time scale
 _NEGLIGIBLE_ERROR = 1e-6  # tolerances
+#: A step across a jump in the k-th Taylor coefficient errs by up to about this to the power of k,
+#: times the jump's term at the length of the step.
+_ERROR_PER_ORDER = 0.2
+#: In tolerances: the error below which the descendants are left to the error control, if the delays
+#: smooth them, and if they do not.
+_FADING, _LASTING = 1.0, 0.01
+
+
+def weigh_derivatives(trial: Trial, allowed: float) -> None:
+    """Compare the steps on both sides of a discontinuity, to find which derivative really jumps.
+
+    `allowed` is the length that the error control would give a step there.
+    """
+    tracker, rows, piece = trial.tracker, trial.past.rows, trial.past.count
+    order, negligible = (
+        tracker.order_at(trial.start),
+        _LASTING if _never_smooths(trial) else _FADING,
+    )
+
+    def weigh() -> None:
+        h, earlier = trial.end - trial.start, trial.start - trial.past.knots[piece - 1]
+        reach = _ERROR_PER_ORDER * ops.clamp(allowed, h, ops.larger(h, trial.tolerance.time_scale))
+        before, after, found = powers_of(rows, piece - 1), powers_of(rows, piece), SMOOTH
+        for k in range(len(after), 0, -1):
+            left = sum(math.comb(j, k) * item for j, item in enumerate(before, start=1))
+            jump = after[k - 1] * (reach / h) ** k - left * (reach / earlier) ** k
+            found = ops.where((trial.norm(jump) < negligible) | (k < order), found, float(k))
+        tracker.revise(found)
+
+    ops.when((trial.index > 0) & (order >= 1) & (order <= rows.shape[1]), weigh)
 
 
 def weigh_start(trial: Trial) -> None:

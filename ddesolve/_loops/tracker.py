@@ -141,11 +141,22 @@ class Tracker(State):
             self._follow(i, now - slack, now + slack, delay, smoothing)
         ops.when(self.order < self.highest_order, append)
 
+    def order_at(self, t: float) -> float:
+        """The order of the latest discontinuity, if that is at the time `t`, and else NaN."""
+        return ops.where(self.times[self.count - 1] == t, self.orders[self.count - 1], math.nan)
+
     def weaken(self, t: float, order: float) -> None:
         """Note that the derivative of this order turned out not to jump at the time `t`."""
         last = self.count - 1
-        is_it = (self.times[last] == t) & (self.orders[last] == order)
-        self.orders[last] = ops.where(is_it, order + 1.0, self.orders[last])
+        self.orders[last] = ops.where(self.order_at(t) == order, order + 1.0, self.orders[last])
+
+    def revise(self, order: float) -> None:
+        """Give the latest discontinuity a higher order, and drop it if that is not carried on."""
+        self.orders[self.count - 1] = order
+        self.count = ops.where(order < self.highest_order, self.count, self.count - 1)
+        self._close()
+        for i in range(len(self.terms.model.kinds)):
+            self.passed[i] = ops.smaller(self.passed[i], self.count - 1)
 
     def forget_before(self, t: float) -> None:
         """Drop the discontinuities before a time that all delays have passed for good."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit
 
 from ddesolve import DDE, Delay, Impulse, load, solve_dde
@@ -127,3 +128,32 @@ def test_a_delay_with_a_narrow_pulse_in_the_state():
     tau = lambda t, x: 1 + BELLS["gauss"](x[0] - 13.7, 0.002)
     sol = solve_dde(DDE(lambda t, x, z: [1, x[0] - z[0]], lambda t: [t, 0], tau, (0, 40)))
     assert sol.y[1, -1] == pytest.approx(41, rel=1e-6)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, None])
+def test_a_ring_whose_delays_follow_a_daily_table(rtol):
+    days = np.arange(101.0)
+    temperatures = 22 + 2 * np.random.default_rng(0).standard_normal(101)
+    T = lambda t: np.interp(t, days, temperatures)
+    delays = [lambda t, x, k=k: (30 + k) * np.exp(-0.08 * T(t)) for k in range(6)]
+    fun = lambda t, x, z: [T(t) * (z[k, k - 1] - x[k]) / 100 for k in range(6)]
+    sol = solve_dde(DDE(fun, np.zeros(6), delays, (0, 100), y0=np.arange(1, 7)), rtol=rtol)
+    assert sol.success and sol.nfev < 300_000
+    assert_allclose(sol.y[:, -1], ring_by_quadrature(T), rtol=1e-5 if rtol is None else 1e-3)
+
+
+def ring_by_quadrature(T, h=1e-3):
+    """The trapezoidal rule with an integrating factor, one day at a time."""
+    t = h * np.arange(round(100 / h) + 1)
+    growth = np.exp(cumulative_trapezoid(T(t) / 100, t, initial=0))
+    x, day = np.zeros((6, len(t))), round(1 / h)
+    x[:, 0] = np.arange(1, 7)
+    for first in range(0, len(t) - 1, day):
+        now = slice(first, first + day + 1)
+        for k in range(6):
+            s = t[now] - (30 + k) * np.exp(-0.08 * T(t[now]))
+            inflow = growth[now] * T(t[now]) / 100 * np.interp(s, t, x[k - 1])
+            begun = np.diff(np.maximum(s, 0)) / np.diff(s)  # the share of a cell with s > 0
+            gain = np.cumsum(h * begun * (inflow[1:] + inflow[:-1]) / 2)
+            x[k, now][1:] = (growth[first] * x[k, first] + gain) / growth[now][1:]
+    return x[:, -1]
