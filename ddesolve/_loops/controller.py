@@ -66,7 +66,15 @@ class Controller(State):
         ops.branch(self.is_fixed, pass_node, adapt)
 
     def _ideal_factor(self, error: float) -> float:
-        return _SAFETY * np.power(error, self.exponent)
+        """Near 1/2, where most errors lie, a Padé approximant is within 2% of the slower power."""
+        p, u = self.exponent, error - 0.5
+
+        def approximant() -> float:
+            at_half = _SAFETY * (2 - p * math.log(2)) / (2 + p * math.log(2))
+            return at_half * (1 + (1 + p) * u) / (1 + (1 - p) * u)
+
+        is_near = (error > 0.2) & (error < 1.2)
+        return ops.branch(is_near, approximant, lambda: _SAFETY * np.power(error, p))
 
 
 def _limited(factor: float) -> float:

@@ -30,11 +30,10 @@ class Steep(Protocol):
 
 class Steepness(State):
     terms: Terms
-    #: For each: its least and its largest value in the step, and those at the ends of the step.
+    #: For each: its least and its largest value in the step, and those at the last stages of the
+    #: step before and of this one.
     exponents: np.ndarray
     denominators: np.ndarray
-    #: The time of the latest stage.
-    latest: float = -math.inf
 
     @classmethod
     def if_needed(cls, terms: Terms) -> "Steepness | None":
@@ -51,7 +50,6 @@ class Steepness(State):
 
     def start_step(self, is_at_jump: bool) -> None:
         """A method may take its first slope from the step before."""
-        self.latest = -math.inf
         for rows in self._kinds():
             first = rows[_FIRST]
             rows[_LOW] = first + ops.where(is_at_jump, math.nan, 0.0)
@@ -64,14 +62,13 @@ class Steepness(State):
         found = [
             f.steep_values(*a) for f, a in zip(_functions(terms.model), arguments, strict=False)
         ]
-        is_last, self.latest = t >= self.latest, ops.larger(self.latest, t)
         for kind, rows in enumerate((self.exponents, self.denominators)):
             if parts := [part for values in found for part in values[kind]]:
                 value = np.concatenate(parts)
                 # These comparisons replace the NaN that stands for no value yet.
                 rows[_LOW] = np.where(rows[_LOW] < value, rows[_LOW], value)
                 rows[_HIGH] = np.where(rows[_HIGH] > value, rows[_HIGH], value)
-                rows[_LAST] = np.where(is_last, value, rows[_LAST])
+                rows[_LAST] = value
 
     def accept(self) -> None:
         for rows in self._kinds():
