@@ -72,9 +72,7 @@ class Recorded:
 
     def steep_sizes(self) -> tuple[int, ...]:
         """How many exponents and denominators it has, as `passes.steep` defines them."""
-        return tuple(
-            [steep.size_of(self.program, kind) for kind in steep.steep_terms(self.program)]
-        )
+        return steep.sizes_of(self.program)
 
     def steep_values(self, *args: object) -> tuple[list[np.ndarray], ...]:
         """Those exponents and denominators, as flat arrays."""

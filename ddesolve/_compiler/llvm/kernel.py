@@ -5,6 +5,7 @@ import struct
 import sys
 from collections.abc import Callable
 from functools import lru_cache, partial
+from operator import attrgetter
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -21,6 +22,8 @@ from .emitter import write_module
 
 _CACHED_KERNELS = 64
 _NO_SCRATCH = np.empty(0)
+#: Item ``id(x) // 8`` is the word that follows the header of the object `x`.
+_FIRST_FIELDS = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 #: Each field is a word of 8 bytes; a truth value is its lowest byte.
 _WORDS = {REAL: "d", INTEGER: "q", BOOL: "?7x" if sys.byteorder == "little" else "7x?"}
 
@@ -39,13 +42,15 @@ class Kernel:
         kinds = [field.kind if field.row_shape is None else INTEGER for field in fields]
         self._words = struct.Struct("".join(_WORDS[kind] for kind in kinds))
         self._buffer_type = ctypes.c_int64 * len(fields)
-        self._parts = parts
         self._variables = [tuple(memory.variables(part.cls)) for part in parts]
-        # For each part but the root: the first part that refers to it, and under which name.
-        links = [(to, i, name) for i, part in enumerate(parts) for name, to in part.links]
-        self._owners = [
-            min((owner, name) for to, owner, name in links if to == number)
-            for number in range(1, len(parts))
+        paths = _paths(parts)
+        pairs = zip(paths, self._variables, strict=True)
+        self._values = _getter([path + name for path, names in pairs for name in names])
+        self._states = [attrgetter(path + "__dict__") for path in paths]
+        self._arrays = [
+            (attrgetter(path + name), key)
+            for path, part in zip(paths, parts, strict=True)
+            for name, key in [*[(x[0], None) for x in part.arrays], *[x[:2] for x in part.tables]]
         ]
 
     def bind(self, root: State) -> Callable[[], None]:
@@ -56,27 +61,36 @@ class Kernel:
 
     def _run(self, root: State, scratch: np.ndarray) -> None:
         """Run the code, and leave the variables of the states as it left them."""
-        states = [vars(root)]
-        for owner, name in self._owners:
-            states.append(vars(states[owner][name]))
-        values, arrays = [], []
-        for state, part, names in zip(states, self._parts, self._variables, strict=True):
-            values += [state[name] for name in names]
-            arrays += [state[array[0]] for array in part.arrays]
-            arrays += [state[name][key] for name, key, _ in part.tables]
+        arrays = [get(root) if key is None else get(root)[key] for get, key in self._arrays]
         words = self._buffer_type()
-        self._words.pack_into(words, 0, *values, *map(_address, arrays), _address(scratch))
+        self._words.pack_into(words, 0, *self._values(root), *_addresses([*arrays, scratch]))
         self._function(words)
         results = iter(self._words.unpack_from(words))
-        for state, names in zip(states, self._variables, strict=True):
-            state.update(zip(names, results, strict=False))
+        for state, names in zip(self._states, self._variables, strict=True):
+            state(root).update(zip(names, results, strict=False))
 
 
-def _address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous or array.itemsize != 8:
+def _paths(parts: tuple[memory.Part, ...]) -> list[str]:
+    """For each part, the attributes that lead to it from the root, each followed by a dot."""
+    paths = {0: ""}
+    for number, part in enumerate(parts):
+        for name, other in part.links:
+            paths.setdefault(other, f"{paths[number]}{name}.")
+    return [paths[number] for number in range(len(parts))]
+
+
+def _getter(paths: list[str]) -> Callable[[State], tuple]:
+    """`attrgetter`, which gives a tuple only for several attributes."""
+    if len(paths) > 1:
+        return attrgetter(*paths)
+    return lambda root: tuple([attrgetter(path)(root) for path in paths])
+
+
+def _addresses(arrays: list[np.ndarray]) -> list[int]:
+    if [array for array in arrays if not array.flags.c_contiguous or array.itemsize != 8]:
         raise ValueError("a kernel needs contiguous arrays of 8-byte numbers")
     # In NumPy's C interface, the address is an array's first field. `array.ctypes` is far slower.
-    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value or 0
+    return [_FIRST_FIELDS[id(array) // 8] for array in arrays]
 
 
 def _compile_module(source: str, cpu: target.Target) -> llvm.ExecutionEngine:

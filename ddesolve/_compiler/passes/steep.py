@@ -74,9 +74,11 @@ def _of_power(base: float, y: float) -> float:
     return ops.where(y > PEAKED_POWER, y, 0.0) * (abs(base) - 1.0)
 
 
-def size_of(program: Program, terms: list[Term]) -> int:
-    """How many numbers the terms have."""
-    return sum(math.prod(program.code[term.position].shape) for term in terms)
+@lru_cache(maxsize=256)
+def sizes_of(program: Program) -> tuple[int, ...]:
+    """How many numbers the exponents have, and how many the denominators."""
+    kinds = steep_terms(program)
+    return tuple([sum(math.prod(program.code[i].shape) for i, _ in terms) for terms in kinds])
 
 
 def values_of(program: Program, terms: list[Term], values: dict[int, Value]) -> list[Vector]:
