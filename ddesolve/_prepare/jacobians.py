@@ -21,6 +21,8 @@ class Differentiated:
         self._along: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
         #: False if the record shows that it does not.
         self.may_read_time = True
+        #: None without a record.
+        self.reads_point: bool | None = None
         with suppress(NotCompilable):
             self._record(point)
 
@@ -34,7 +36,8 @@ class Differentiated:
 
         spread = np.where(point == 0, 1.0, point) * np.cos(np.arange(len(point)))
         probes: Sequence[tuple] = [(t + share, point + share * spread) for share in (0, 0.03, -0.2)]
-        self.may_read_time = capture("fun", function, (t, point), (), lambda: probes).reads(0)
+        plain = capture("fun", function, (t, point), (), lambda: probes)
+        self.may_read_time, self.reads_point = plain.reads(0), plain.reads(1)
         captured = capture("fun", change, (t, point, point), (), list)
         self._along = lambda v, way: captured.evaluate((t, v, way))
 

@@ -108,7 +108,7 @@ def _to_be_chosen(
             "value alone with rtol, and pass that solution's N"
         )
     relative = 0.0 if rtol is None else checks.positive("rtol", rtol)
-    absolute = _read_atol(0.0 if atol is None else atol, equation)
+    absolute = read_atol(0.0 if atol is None else atol, equation)
     if not (relative or absolute.all()):
         raise ValueError(f"atol must be positive if there is no rtol, got {checks.show(atol)}")
     return steps_for(
@@ -124,7 +124,7 @@ def steps_for(target: Target, N: int, equation: Equation) -> Fixed:
     return Fixed(N, None, fractions, target)
 
 
-def _read_atol(atol: object, equation: Equation) -> np.ndarray:
+def read_atol(atol: object, equation: Equation) -> np.ndarray:
     if equation.names and isinstance(tables.by_name(atol), Mapping):
         atol = checked_state("atol", atol, equation.names)
     atol = checks.finite_numbers("atol", atol)
@@ -151,7 +151,7 @@ def _adaptive(
         raise ValueError(f"rtol must be at least {10 * EPS:.1e}, for rounding's sake, got {rtol}")
     return Adaptive(
         rtol,
-        None if atol is None else _read_atol(atol, equation),
+        None if atol is None else read_atol(atol, equation),
         None if first_step is None else checks.positive("first_step", first_step),
         math.inf if max_step is None else checks.positive("max_step", max_step, allow_inf=True),
         None if max_steps is None else checks.count("max_steps", max_steps),
