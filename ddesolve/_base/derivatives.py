@@ -9,17 +9,22 @@ from .layout import Layout
 from .ops import Vector
 
 _DIFFERENCE = 6e-6  # the cube root of the rounding unit
+#: A number that has outgrown its scale counts as varying by this share of itself.
+_LEAST_SHARE = 1e-3
 
 
 def along(
-    function: Callable[..., Vector], point: Sequence[Vector], directions: Sequence[Sequence[Vector]]
-) -> tuple[Vector, list[Vector]]:
+    function: Callable[..., Vector], point: Sequence[Vector],
+    directions: Sequence[Sequence[Vector]], scales: Sequence[Vector],
+) -> tuple[Vector, list[Vector]]:  # fmt: skip
     """The value of ``function(*point)``, and its derivative along each direction.
 
-    The function need not be analytic in complex arguments.
+    The function need not be analytic in complex arguments. `scales` tell by how much each number
+    in the point varies, which differences go by.
     """
     if not (ops.recording() and directions):
-        return function(*point), [_by_difference(function, point, way) for way in directions]
+        steps = _steps(point, scales)
+        return function(*point), [_by_difference(function, point, steps, way) for way in directions]
     layouts = [Layout(np.shape(x), np.iscomplexobj(x)) for x in point]
     results: list[Layout] = []  # the layout of the value is known only once the function has run
 
@@ -36,15 +41,24 @@ def along(
     return results[0].unpack(value), [*map(results[0].unpack, changes)]
 
 
-def _by_difference(
-    function: Callable[..., Vector], point: Sequence[Vector], way: Sequence[Vector]
-) -> Vector:
-    """A central difference along the direction `way`."""
-    size = max(float(np.max(abs(x))) for x in point)
-    length = max(float(np.max(abs(v))) for v in way)
+def _steps(point: Sequence[Vector], scales: Sequence[Vector]) -> list[Vector]:
+    """The distances that balance the rounding of the point against the bending of a function."""
+    sizes = [abs(x) / scale for x, scale in zip(point, scales, strict=True)]
+    size = max(float(np.max(item)) for item in sizes)
     # Near zero, a step in proportion to the point would be lost in the rounding of the value.
-    scale = size if size > 1e-3 else max(size**0.5 / 30, 1e-6)
-    step = _DIFFERENCE * scale / (length or 1.0)
+    share = _DIFFERENCE * (min(size, 1.0) if size > 1e-3 else max(size**0.5 / 30, 1e-6))
+    return [
+        share * scale * np.maximum(np.cbrt(np.maximum(own, 1.0)), _LEAST_SHARE * own)
+        for own, scale in zip(sizes, scales, strict=True)
+    ]
+
+
+def _by_difference(
+    function: Callable[..., Vector], point: Sequence[Vector], steps: Sequence[Vector],
+    way: Sequence[Vector],
+) -> Vector:  # fmt: skip
+    """A central difference along the direction `way`, which moves no number beyond its step."""
+    step = 1 / (max(float(np.max(abs(v) / h)) for v, h in zip(way, steps, strict=True)) or 1.0)
 
     def value_at(distance: float) -> Vector:
         return function(*[x + distance * v for x, v in zip(point, way, strict=True)])

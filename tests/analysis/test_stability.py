@@ -406,3 +406,42 @@ def test_a_jump_that_a_cycle_meets_only_now_and_then_is_refused():
     cycle = DDE(tcp, [1, 0, 0], lambda t, x: 0.2 + x[1] / 3750, (0, 100))
     with pytest.raises(ValueError, match="seems to jump"):
         lyapunov_exponents(cycle, rng=0)
+
+
+@pytest.mark.parametrize("atol", [1e-8, [1e-8, 1e-3], {"a": 1e-8, "b": 1e-3}])
+def test_atol_is_not_for_the_disturbances(atol):
+    model = problem(lambda t, x, z: 2 - x - z / 2, 1, {"a": 1, "b": 0}, 200)
+    wanted = lambert(-1, -0.5, 1).real.max()
+    assert lyapunov_exponents(model, rng=0, atol=atol).exponents == pytest.approx(wanted, abs=0.02)
+
+
+def test_a_delay_moves_with_the_state_also_if_it_is_flat_at_the_start():
+    delay = lambda t, x: 2 + 0.5 * np.clip(x, -0.3, 0.3)
+    model = problem(lambda t, x, z: -x - 3 * np.tanh(z), delay, 5, 500)
+    assert lyapunov_exponents(model, rng=0).exponents == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "Heun", "N": 50}])
+def test_a_jump_that_is_met_once_among_harmless_ones_is_refused(options):
+    def fun(t, x, z):
+        return -2 * np.tanh(z) + 0.1 * (t % 3 < 1) + 0.1 * (x > 0.7) * (40 < t < 45)
+
+    with pytest.raises(ValueError, match=r"t = 4[0-4].*seems to jump"):
+        lyapunov_exponents(problem(fun, 1, 0.5, 200), rng=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("delay", "doses"),
+    [(lambda t, x: 1 + 0.2 * (x > 0.2), []), (lambda t, x: 1 + 0.2 * np.tanh(x), [30])],
+)
+def test_a_jump_that_comes_through_a_moving_delay_is_refused(delay, doses):
+    model = problem(lambda t, x, z: -2 * np.tanh(z), delay, 0.5, 60, impulses=Impulse(doses, 1))
+    with pytest.raises(ValueError, match="seems to jump"):
+        lyapunov_exponents(model, rng=0)
+
+
+def test_units_and_offsets_do_not_change_the_exponents():
+    units, offsets = np.array([1e-15, 1e9]), np.array([1e-11, 0])
+    fun = converted(lambda t, x, z: -np.tanh([z[0], 2 * x[1] - x[0]]), units, offsets)
+    result = lyapunov_exponents(problem(unrecordable(fun), 1, offsets + units, 40), rng=0)
+    assert result.exponents == pytest.approx(-0.3181315052, abs=0.03)

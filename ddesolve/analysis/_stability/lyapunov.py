@@ -97,7 +97,8 @@ def lyapunov_exponents(
     progress : bool, optional
         As for `~ddesolve.solve_dde`.
     **options
-        Further arguments of `~ddesolve.solve_dde`. The default ``rtol`` is 1e-6 here.
+        Further arguments of `~ddesolve.solve_dde`. The default ``rtol`` is 1e-6 here. An
+        ``atol`` is for the solution alone, and not for the disturbances.
 
     Returns
     -------
@@ -119,7 +120,7 @@ def lyapunov_exponents(
             f"transient must lie from 0 to below the span's length {t1 - t0:g}, got {transient}"
         )
     with Progress(t1 - t0, progress, "lyapunov_exponents") as monitor:
-        growth = Growth(equation, count, key, options)
+        growth = Growth(problem, equation, count, key, options)
         t = np.linspace(max(t0 + skipped, growth.time), t1, _CHECKPOINTS + 1)
         logs = growth.until(t, monitor)
     rates = np.diff(logs[:: _CHECKPOINTS // _BATCHES], axis=0) * _BATCHES / (t1 - t[0])

@@ -132,6 +132,25 @@ class ConstantPast:
         counts = [math.prod(layout.packed_shape) for layout in (self._parts.layout, *self.layouts)]
         return np.split(inputs, np.cumsum(counts)[:-1], axis=-1)
 
+    def readings(self, x: np.ndarray, t: float | None = None) -> Iterator[Reading]:
+        """Delays that depend on the state are frozen at `x`."""
+        layout = self._parts.layout
+        for item, (kind, columns) in zip(self._parts.items, self._lookups, strict=True):
+            if kind is Kind.INTEGRAL:
+                yield Reading(kind, columns, np.empty(0))
+                continue
+            tau, components, _ = read_request(item, layout)
+            value = tau(self._t0 if t is None else t, _shaped(layout, x)) if callable(tau) else tau
+            delays = checks.numbers("tau", value)
+            delays = np.broadcast_to(
+                delays.item() if delays.size == 1 else delays, components.shape
+            )
+            yield Reading(kind, columns, np.tile(delays.ravel(), 1 + layout.is_complex))
+
+    def shaped(self, inputs: np.ndarray) -> list[Vector]:
+        """The state and the answers, as the user's function gets them."""
+        return [*map(_shaped, (self._parts.layout, *self.layouts), self.split(inputs))]
+
     def slope(self, t: float, x: np.ndarray) -> np.ndarray:
         return self.function(t, self.inputs(x, t))
 
@@ -160,21 +179,6 @@ class Steady(ConstantPast):
 
     def as_state(self, x: np.ndarray) -> np.ndarray:
         return np.ravel(_shaped(self._parts.layout, x))
-
-    def readings(self, x: np.ndarray, t: float | None = None) -> Iterator[Reading]:
-        """Delays that depend on the state are frozen at `x`."""
-        layout = self._parts.layout
-        for item, (kind, columns) in zip(self._parts.items, self._lookups, strict=True):
-            if kind is Kind.INTEGRAL:
-                yield Reading(kind, columns, np.empty(0))
-                continue
-            tau, components, _ = read_request(item, layout)
-            value = tau(self._t0 if t is None else t, _shaped(layout, x)) if callable(tau) else tau
-            delays = checks.numbers("tau", value)
-            delays = np.broadcast_to(
-                delays.item() if delays.size == 1 else delays, components.shape
-            )
-            yield Reading(kind, columns, np.tile(delays.ravel(), 1 + layout.is_complex))
 
     @np.errstate(all="ignore")
     def residual(self, x: np.ndarray) -> np.ndarray:

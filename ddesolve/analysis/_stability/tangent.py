@@ -5,6 +5,7 @@ Its state has a row for the solution, and then one for each direction.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import cycle
 from typing import TypeAlias, cast
 
 import attrs
@@ -21,21 +22,27 @@ from ..._prepare.distributed import Parts, integrand_of
 from ..._prepare.equation import Equation
 from ..._prepare.impulses import Rule
 from ..._prepare.integrands import Integrand
+from ..._prepare.jacobians import Differentiated, value_or_nan
 from ..._prepare.lookups import read_request
 from ...delays import Item, OneDelay
 from .items import answer_layouts, slope
+from .steady import irregular
 
 _DelayFunction: TypeAlias = Callable[..., ArrayLike]
+#: By how many scales the state is moved, to see whether a delay follows.
+_SHARES = 0.01, -0.1, 0.3, -0.7, 1.0, -2.0, 7.0
 
 
 def _rows(stacked: Vector, layout: Layout) -> list[Vector]:
     return list(np.reshape(stacked, (-1, *layout.shape)))
 
 
-def _linearized(function: Callable[..., Vector], arguments: Sequence[Sequence[Vector]]) -> Vector:
+def _linearized(
+    function: Callable[..., Vector], arguments: Sequence[Sequence[Vector]], scales: Sequence[Vector]
+) -> Vector:
     """The function's value and its changes, flat, from the rows of each of its arguments."""
     point, *directions = zip(*arguments, strict=True)
-    value, changes = along(function, point, directions)
+    value, changes = along(function, point, directions, scales[: len(point)])
     return np.concatenate([np.ravel(item) for item in (value, *changes)])
 
 
@@ -47,8 +54,10 @@ def _flat_delay(tau: _DelayFunction, t: float, x: Vector) -> Vector:
     return np.ravel(tau(t, x))
 
 
-def _integrand(integrand: Integrand, args: tuple, t: float, state: Vector) -> Vector:
-    return _linearized(lambda x: integrand(t, x, args), [_rows(state, integrand.state)])
+def _integrand(
+    integrand: Integrand, args: tuple, scales: list[Vector], t: float, state: Vector
+) -> Vector:
+    return _linearized(lambda x: integrand(t, x, args), [_rows(state, integrand.state)], scales)
 
 
 @attrs.frozen(eq=False)
@@ -58,23 +67,29 @@ class _Function:
     layouts: list[Layout]
     #: For each delay that moves with the state: its item, its function and its components.
     moving: list[tuple[int, _DelayFunction, np.ndarray]]
+    scales: list[Vector]
 
     def __call__(self, t: float, state: Vector, z: Sequence[Vector]) -> Vector:
         layout, count = self.parts.layout, len(self.layouts)
         x, answers = _rows(state, layout), [*map(_rows, [z[i] for i in range(count)], self.layouts)]
         for k, (i, tau, components) in enumerate(self.moving):
-            shifts = _linearized(partial(_flat_delay, tau, t), [x])[1:]
+            shifts = _linearized(partial(_flat_delay, tau, t), [x], self.scales)[1:]
             speed = z[count + k][components]
             answers[i][1:] = [
                 row - speed * shift for row, shift in zip(answers[i][1:], shifts, strict=True)
             ]
         return _linearized(
-            lambda x, *answers: slope(self.parts, self.vectorized, t, x, answers), [x, *answers]
+            lambda x, *answers: slope(self.parts, self.vectorized, t, x, answers),
+            [x, *answers],
+            self.scales,
         )
 
 
-def tangent_problem(equation: Equation, count: int) -> Callable[..., DDE]:
-    """A function of the history and the span. The problem has `count` directions."""
+def tangent_problem(equation: Equation, count: int, scales: list[Vector]) -> Callable[..., DDE]:
+    """A function of the history and the span. The problem has `count` directions.
+
+    `scales` tell by how much the state and each answer vary.
+    """
     parts, layout, d = equation.parts, equation.visible, equation.visible.size
     requests = [
         (i, read_request(item, layout))
@@ -84,9 +99,9 @@ def tangent_problem(equation: Equation, count: int) -> Callable[..., DDE]:
     moving = [
         (i, tau, components)
         for i, (tau, components, kind) in requests
-        if callable(tau) and count and _moves(tau, kind, equation)
+        if callable(tau) and _moves(tau, kind, equation, scales[0])
     ]
-    tau = [_item(item, equation, count) for item in parts.items]
+    tau = [_item(item, equation, count, scales) for item in parts.items]
     tau += [DelayedDerivative(partial(_delay, function, layout)) for _, function, _ in moving]
     layouts = answer_layouts(parts, equation.t0)
     without_past = parts._replace(history=np.zeros(()), y0=None)
@@ -97,7 +112,7 @@ def tangent_problem(equation: Equation, count: int) -> Callable[..., DDE]:
     )
     return partial(
         DDE,
-        _Function(without_past, equation.rhs.vectorized, layouts, moving),
+        _Function(without_past, equation.rhs.vectorized, layouts, moving, scales),
         tau=tau,
         breakpoints=equation.breakpoints,
         impulses=[_impulse(rule, d, count) for rule in equation.impulses],
@@ -105,12 +120,20 @@ def tangent_problem(equation: Equation, count: int) -> Callable[..., DDE]:
     )
 
 
-def _moves(tau: _DelayFunction, kind: Kind, equation: Equation) -> bool:
-    """Whether a delay depends on the state, as far as a few states show it."""
-    x, times = equation.parts.of_path(0, equation.t0)[2], np.linspace(equation.t0, equation.t1, 7)
-    with np.errstate(all="ignore"):
-        others = [scale * x + scale - 1 for scale in (1.01, 0.3, 7.0)]
-        moves = any(np.any(tau(t, x) != tau(t, other)) for t in times for other in others)
+def _on_flat_state(tau: _DelayFunction, layout: Layout, t: float, x: np.ndarray) -> np.ndarray:
+    return np.ravel(tau(t, layout.unpack(x.reshape(layout.packed_shape)[()])))
+
+
+@np.errstate(all="ignore")
+def _moves(tau: _DelayFunction, kind: Kind, equation: Equation, scale: Vector) -> bool:
+    """Whether a delay depends on the state, as its record shows, or else as many states do."""
+    layout, function = equation.visible, partial(_on_flat_state, tau, equation.visible)
+    x = np.ravel(layout.pack(equation.parts.of_path(0, equation.t0)[2]))
+    if (moves := Differentiated(function, equation.t0, x).reads_point) is None:
+        way, moves = np.resize(scale, len(x)) * irregular(len(x)), False
+        for t, share in zip(np.linspace(equation.t0, equation.t1, 200), cycle(_SHARES)):
+            here = function(t, x)
+            moves |= bool((abs(value_or_nan(function, t, x + share * way, here) - here) > 0).any())
     if moves and kind is Kind.SLOPE:
         raise ValueError(
             "Lyapunov exponents cannot be found if the delay of a derivative depends on the "
@@ -119,11 +142,11 @@ def _moves(tau: _DelayFunction, kind: Kind, equation: Equation) -> bool:
     return moves
 
 
-def _item(item: Item, equation: Equation, count: int) -> Item:
+def _item(item: Item, equation: Equation, count: int, scales: list[Vector]) -> Item:
     parts, layout = equation.parts, equation.visible
     if isinstance(item, DistributedDelay):
         integrand = item.integrand and partial(
-            _integrand, integrand_of(item, parts, equation.t0), parts.args
+            _integrand, integrand_of(item, parts, equation.t0), parts.args, scales
         )
         return DistributedDelay(item.kernel, item.between, integrand)
     tau, components, kind = read_request(item, layout)

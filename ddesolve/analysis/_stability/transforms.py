@@ -1,6 +1,7 @@
 """The Laplace transform of a distributed delay's kernel, as a sum over many discrete delays."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,13 @@ class Transform:
         #: A delay that is typical of the kernel, and its integral.
         self.typical = self._panels.quantile(0.99)
         self.total = 1.0 if self.chain else float(self._rule(self._panels.edges)[1].sum())
+
+    @cached_property
+    def coarse_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Few delays and weights, which give an integral to some digits."""
+        inner = [self._panels.quantile(share) for share in (0.05, 0.5, 0.95, 1 - 1e-6)]
+        delays, weights = self._rule(np.array([self.start, *inner]))
+        return delays, weights * (self.total / weights.sum() if weights.min() >= 0 else 1.0)
 
     def rule(self, left: float, radius: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Delays and weights, for all λ within `radius` whose real part is above `left`.
