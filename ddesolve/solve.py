@@ -73,7 +73,7 @@ def solve_dde(
         error below ``atol + rtol * max(abs(y))`` over the whole span.
     atol : float, array_like of shape (d,), or dict of names, optional
         The absolute tolerance. By default there is none, so each component is accurate relative
-        to its own size. Only one that is leaving zero, or is rounding noise, gets a small one.
+        to its own size. One that is leaving zero, or is rounding noise, gets a small one.
     first_step, max_step : float, optional
         The first adaptive step to try, and the longest to take.
     max_steps : int, optional
