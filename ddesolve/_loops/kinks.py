@@ -41,7 +41,7 @@ def weigh_derivatives(trial: Trial, allowed: float) -> None:
         for k in range(len(after), 0, -1):
             left = sum(math.comb(j, k) * item for j, item in enumerate(before, start=1))
             jump = after[k - 1] * (reach / h) ** k - left * (reach / earlier) ** k
-            found = ops.where((trial.norm(jump) < negligible) | (k < order), found, float(k))
+            found = ops.where(trial.norm(jump) < negligible, found, ops.larger(order, float(k)))
         tracker.revise(found)
 
     ops.when((trial.index > 0) & (order >= 1) & (order <= rows.shape[1]), weigh)

@@ -157,3 +157,11 @@ def ring_by_quadrature(T, h=1e-3):
             gain = np.cumsum(h * begun * (inflow[1:] + inflow[:-1]) / 2)
             x[k, now][1:] = (growth[first] * x[k, first] + gain) / growth[now][1:]
     return x[:, -1]
+
+
+def test_thousands_of_pulses_in_one_delay_each_come_back():
+    def fun(t, x, z):
+        phase = 1500 * t % 1
+        return [(t < 1) * (1.0 * (phase < 0.3) - 1.0 * (0.3 <= phase < 0.6)), 1500 * z[0] / 0.09]
+
+    assert solve_dde(DDE(fun, [0, 0], 1.5, (0, 3))).y[1, -1] == pytest.approx(1, rel=1e-6)
