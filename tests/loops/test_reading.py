@@ -164,4 +164,6 @@ def test_thousands_of_pulses_in_one_delay_each_come_back():
         phase = 1500 * t % 1
         return [(t < 1) * (1.0 * (phase < 0.3) - 1.0 * (0.3 <= phase < 0.6)), 1500 * z[0] / 0.09]
 
-    assert solve_dde(DDE(fun, [0, 0], 1.5, (0, 3))).y[1, -1] == pytest.approx(1, rel=1e-6)
+    for fun_of_one, tau in ((fun, 1.5), (lambda t, x, z: fun(t, x, z[0]), [1.5, 2.3])):
+        sol = solve_dde(DDE(fun_of_one, [0, 0], tau, (0, 3)))
+        assert sol.y[1, -1] == pytest.approx(1, rel=1e-6)
