@@ -256,10 +256,11 @@ class Ensemble:
         if self._bundles is None or self._shared is None:
             return None
         if len(self._bundles) == len(self):
-            return self._bundles[k].trajectory(0, self._shared, end)
+            return self._bundles[k].trajectory(0, self.paths[k], self._shared, end)
         ends = np.cumsum([len(bundle) for bundle in self._bundles])
         i = int(ends.searchsorted(k, "right"))
-        return self._bundles[i].trajectory(k - ends[i] + len(self._bundles[i]), self._shared, end)
+        lane = k - ends[i] + len(self._bundles[i])
+        return self._bundles[i].trajectory(lane, self.paths[k], self._shared, end)
 
 
 def guarded(array: np.ndarray) -> np.ndarray:

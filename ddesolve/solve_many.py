@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from . import summary
 from ._base import checks
 from ._base.random import RandomSource
+from ._prepare.continuing import warn_of_unknown_past
 from ._prepare.equation import Equation
 from ._prepare.job import Job, make_job, warn_of_lower_order, with_engine
 from ._prepare.options import EngineName
@@ -257,6 +258,7 @@ def _prepare(
     engine, _ = settings.pop("engine"), settings.pop("events")
     job = make_job(equation, method, rng, t_eval=t_eval, N=N, **settings)
     warn_of_lower_order(job, 3)
+    warn_of_unknown_past(equation, bool(job.method.draws), rng, 3)
     job = with_engine(job, engine, try_first_step, once=False)
     if workers != 1:
         check_shareable(job)

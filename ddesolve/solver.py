@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._base.copying import Copier, frozen_copy
 from ._base.random import RandomKey, RandomSource
+from ._prepare.continuing import warn_of_unknown_past
 from ._prepare.equation import Equation
 from ._prepare.job import Job, make_job, warn_of_lower_order, with_engine
 from ._prepare.options import EngineName
@@ -131,6 +132,7 @@ class Solver:
             As `solve_dde` returns it.
         """
         job = self._changed_job(args, tau, history, y0, RandomKey.from_rng(rng))
+        warn_of_unknown_past(job.equation, bool(job.method.draws), rng, 2 + self._is_used_once)
         job = job if job.target is None else with_chosen_steps(job)
         check_memory(job, int(job.times is not None), 1, "this solve")
         with Progress(1, self._progress, "solve_dde") as monitor:

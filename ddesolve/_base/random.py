@@ -91,9 +91,20 @@ RandomSource: TypeAlias = Union[
 ]  # fmt: skip
 
 
-def restarted(key: RandomKey, start: float) -> RandomKey:
-    """The key of a solve that continues another, which must not repeat that one's draws."""
-    return RandomKey(int(splitmix(np.uint64(key.value), np.array([start]).view(np.uint64))[0]))
+def restarted(key: RandomKey, start: float, lineage: int = 0) -> RandomKey:
+    """The key of a solve that continues another, which must not repeat that one's draws.
+
+    Nor may it repeat those of a solve that continues a path of another `lineage`.
+    """
+    mixed = splitmix(np.uint64(key.value ^ lineage), np.array([start]).view(np.uint64))
+    return RandomKey(int(mixed[0]))
+
+
+def descended(lineage: int, path: int, start: float) -> int:
+    """The lineage of a path whose history has this one. A single solve counts as path 0."""
+    if path == 0:
+        return lineage
+    return int(step_seeds(restarted(RandomKey(lineage), start), np.array([path]))[0])
 
 
 def step_seeds(key: RandomKey, paths: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.archive import Record
 from .._base.layout import Layout
+from .acted import NO_IMPULSES, Acted
 from .fitting import fit_function
 from .pieces import Pieces, Table, table_of
 from .trajectory import Bundle, Driver, History, Shared, Trajectory
@@ -17,6 +18,8 @@ def trajectory_record(path: Trajectory, earliest: float = np.inf) -> Record:
         "pieces": _pieces_record(path.pieces),
         "jumps": path.jumps,
         "earliest": earliest,
+        "impulses": _acted_record(path.acted),
+        "lineage": None if path.lineage is None else np.uint64(path.lineage),
     }
 
 
@@ -24,7 +27,14 @@ def read_trajectory(record: Record) -> Trajectory:
     shared, pieces = _read_shared(record), _read_pieces(record["pieces"])
     assert shared.history is not None
     return Trajectory(
-        shared.layout, pieces, shared.history, shared.driver, record["jumps"], record["earliest"]
+        shared.layout,
+        pieces,
+        shared.history,
+        shared.driver,
+        record["jumps"],
+        record["earliest"],
+        acted=_read_acted(record),
+        lineage=record.get("lineage"),
     )
 
 
@@ -40,6 +50,8 @@ def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> Record:
             "noise": bundle.noise and _pieces_record(bundle.noise),
             "jumps": bundle.jumps,
             "earliest": bundle.earliest,
+            "is_brownian": bundle.noise and bundle.is_brownian,
+            "impulses": _acted_record(bundle.acted),
         }
         for bundle in bundles
     ]
@@ -49,9 +61,27 @@ def bundles_record(shared: Shared, bundles: list[Bundle] | None) -> Record:
 def read_bundles(record: Record) -> tuple[Shared, list[Bundle] | None]:
     def bundle(part: Record) -> Bundle:
         pieces, noise = _read_pieces(part["pieces"]), part["noise"] and _read_pieces(part["noise"])
-        return Bundle(pieces, part["constants"], noise, part["jumps"], part["earliest"])
+        return Bundle(
+            pieces,
+            part["constants"],
+            noise,
+            part["jumps"],
+            part["earliest"],
+            is_brownian=bool(part.get("is_brownian")),
+            acted=_read_acted(part),
+        )
 
     return _read_shared(record), record["bundles"] and [bundle(b) for b in record["bundles"]]
+
+
+def _acted_record(acted: Acted | None) -> Record | None:
+    """Empty arrays are left out, since an ensemble may have a record for each path."""
+    return None if acted is None else acted._asdict() if len(acted.times) else {}
+
+
+def _read_acted(record: Record) -> Acted | None:
+    columns = record.get("impulses")
+    return None if columns is None else Acted(**columns) if columns else NO_IMPULSES
 
 
 def _pieces_record(pieces: Pieces) -> Record:
@@ -76,6 +106,7 @@ def _shared_record(shared: Shared, earliest: float, start: float, end: float) ->
         "is_complex": layout.is_complex,
         "history": history_record,
         "driver": driver and _function_record(driver.function, start, end, layout, "driver"),
+        "is_brownian": driver is not None and driver.is_brownian,
         "start": start,
     }
 
@@ -86,7 +117,8 @@ def _read_shared(record: Record) -> Shared:
     driver = _read_function(record["driver"], "driver") if record["driver"] else None
     if not callable(driver):
         return Shared(layout, history, None)
-    return Shared(layout, history, Driver(driver, record["start"], layout))
+    is_brownian = record.get("is_brownian", False)
+    return Shared(layout, history, Driver(driver, record["start"], layout, is_brownian))
 
 
 def _function_record(

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from .._base import ops
 from .._base.layout import Layout
 from .._base.ops import T, Vector
+from .._base.random import descended
+from .._base.times import resolution_near
+from .acted import NO_IMPULSES, Acted
 from .pieces import Pieces, Table, pieces_of
 
 #: A constant state, or a function of time, which may be an earlier `Trajectory`.
@@ -83,6 +86,11 @@ class Trajectory:
     jumps: np.ndarray
     #: How far back the history was read.
     earliest: float
+    #: The impulses at given times, of which those past the end have not acted. A history keeps
+    #: only those at its end. None if a file has not told them.
+    acted: Acted | None = attrs.field(default=NO_IMPULSES, kw_only=True)
+    #: Tells the paths of ensembles apart, and all that continue them. None if a file has not.
+    lineage: int | None = attrs.field(default=0, kw_only=True)
     #: Its functions are frozen copies already, which tells `frozen_copy` to stop here.
     is_frozen: ClassVar[bool] = True
 
@@ -121,12 +129,15 @@ class Trajectory:
             knots = np.sort(np.append(pieces.knots, added))
             pieces, driver = Pieces.through(self.sample, knots, pieces.degree), None
         jumps = self.jumps[self.jumps[:, 0] <= end]
-        cut = attrs.evolve(self, pieces=pieces.closed(), driver=driver, jumps=jumps)
+        acted = self._acted_at(end, pieces)
+        cut = attrs.evolve(self, acted=acted, pieces=pieces.closed(), driver=driver, jumps=jumps)
         if not isinstance(earlier, Trajectory) or driver or earlier.driver:
             return cut
         merged = earlier.pieces
         if len(pieces.knots) > 1:
             merged = merged.until(self.start).then(cut.pieces)
+        else:
+            cut = attrs.evolve(cut, acted=earlier.acted)
         earliest = min(self.earliest, earlier.earliest)
         # This part knows only of the earlier jumps that its own delays could reach.
         first = jumps[:, 0].min(initial=self.start)
@@ -134,6 +145,14 @@ class Trajectory:
         return attrs.evolve(
             cut, pieces=merged, history=earlier.history, jumps=jumps, earliest=earliest
         )
+
+    def _acted_at(self, end: float, pieces: Pieces) -> Acted | None:
+        """`pieces` go up to `end`, which may lie before a jump by rounding alone."""
+        if self.acted is None:
+            return None
+        slack = resolution_near(self.start, end)
+        is_reached = end <= self.start + slack or pieces.jump_at(end) is not None
+        return self.acted.select(is_reached & (abs(self.acted.times - end) <= slack))
 
 
 @attrs.frozen(eq=False)
@@ -156,12 +175,13 @@ class Bundle:
     jumps: np.ndarray
     earliest: float
     is_brownian: bool = False
+    acted: Acted | None = attrs.field(default=NO_IMPULSES, kw_only=True)
 
     def __len__(self) -> int:
         return self.pieces.rows.shape[-1]
 
-    def trajectory(self, lane: int, shared: Shared, end: float = np.inf) -> Trajectory:
-        """One of the paths, up to `end`."""
+    def trajectory(self, lane: int, path: int, shared: Shared, end: float) -> Trajectory:
+        """The path in this lane, whose number is `path`, up to `end`."""
         history = shared.history if self.constants is None else self.constants[..., lane]
         assert history is not None
         driver = shared.driver
@@ -169,4 +189,15 @@ class Bundle:
             start = self.noise.knots[0]
             driver = Driver(self.noise.lane(lane), start, shared.layout, self.is_brownian)
         pieces = self.pieces.lane(lane).until(end)
-        return Trajectory(shared.layout, pieces, history, driver, self.jumps, self.earliest)
+        inherited = (history.lineage or 0) if isinstance(history, Trajectory) else 0
+        lineage = descended(inherited, path, pieces.knots[0])
+        return Trajectory(
+            shared.layout,
+            pieces,
+            history,
+            driver,
+            self.jumps,
+            self.earliest,
+            acted=self.acted,
+            lineage=lineage,
+        )

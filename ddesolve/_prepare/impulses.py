@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.fingerprints import fingerprint
 from .._base.names import position
 from .._base.times import resolution_near
 from ..impulses import Amount, Impulse
@@ -24,6 +25,8 @@ class Rule(NamedTuple):
     #: Of shape (paths, times or 1, d). They are zero if there is a `function`.
     amounts: np.ndarray
     function: Callable[..., ArrayLike] | None
+    #: That of the function, or empty.
+    fingerprint: str = ""
 
 
 class Timetable(NamedTuple):
@@ -49,7 +52,7 @@ def read_rule(impulse: Impulse, parts: Parts) -> Rule:
     if not callable(change):
         return Rule(checked, _amounts(change, count, parts), None)
     function = positional("change", change, "t, x, z", parts.args, parts.keywords)
-    return Rule(checked, np.zeros((1, 1, parts.layout.size)), function)
+    return Rule(checked, np.zeros((1, 1, parts.layout.size)), function, fingerprint(change))
 
 
 def _by_path(value: Amount) -> np.ndarray:
@@ -116,19 +119,3 @@ def _times_within(rule: Rule, paths: np.ndarray, span: tuple[float, float]) -> n
     (t0, t1), times = span, rule.when.take(paths, axis=0, mode="clip")
     is_within = (times >= t0 - resolution_near(t0)) & (times <= t1 + resolution_near(t1))
     return np.where(is_within, times.clip(t0, t1), math.inf)
-
-
-def without_repeat(
-    table: Timetable, rules: tuple[Rule, ...], t0: float, jump: np.ndarray
-) -> Timetable:
-    """The table for a solve whose history has ended with this `jump`.
-
-    If the impulses at the start are the ones that made it, they must not act again.
-    """
-    is_first = table.times <= t0 + resolution_near(t0)
-    count = int(is_first.sum(axis=1).max())
-    total = (is_first[:, :count, None] * table.amounts[table.rows[:, :count]]).sum(axis=1)
-    has_function = np.array([rule.function is not None for rule in rules])[table.rules]
-    is_same = (abs(total - jump[1] + jump[0]) <= 1e-9 * abs(jump).max()).all(axis=1)
-    is_repeat = is_same | (is_first & has_function).any(axis=1)
-    return table._replace(times=np.where(is_first & is_repeat[:, None], -math.inf, table.times))

@@ -102,8 +102,9 @@ class Job:
     @property
     def stream(self) -> RandomKey:
         """The key from which the paths' seeds follow."""
-        is_continued = isinstance(self.equation.given_history, Trajectory)
-        return restarted(self.key, self.equation.t0) if is_continued else self.key
+        if not isinstance(history := self.equation.given_history, Trajectory):
+            return self.key
+        return restarted(self.key, self.equation.t0, history.lineage or 0)
 
     @property
     def model(self) -> Model:

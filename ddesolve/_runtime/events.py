@@ -10,7 +10,7 @@ from .._dense.trajectory import Trajectory
 from .._loops.events import LOGGED, UNDEFINED, Finder, View
 from .._loops.impulses import Impulses
 from .._loops.past import Past
-from .._prepare.impulses import make_timetable, without_repeat
+from .._prepare.continuing import Agenda
 from .._prepare.job import Job
 from .._roots import Roots
 
@@ -41,15 +41,9 @@ def make_finder(
 
 
 def make_impulses(job: Job, past: Past, paths: np.ndarray) -> Impulses | None:
-    equation, history = job.equation, job.equation.given_history
-    if not equation.impulses:
+    if not (equation := job.equation).impulses:
         return None
-    table = make_timetable(equation.impulses, paths, (equation.t0, equation.t1))
-    if (
-        isinstance(history, Trajectory)
-        and (jump := history.pieces.jump_at(equation.t0)) is not None
-    ):
-        table = without_repeat(table, equation.impulses, equation.t0, jump.reshape(2, -1))
+    table = Agenda(equation, paths).table
     extra = equation.layout.size - equation.visible.size
     amounts = np.pad(table.amounts, ((0, 0), (0, extra))) if extra else table.amounts
     parts = [amounts.real, amounts.imag][: 1 + equation.layout.is_complex]

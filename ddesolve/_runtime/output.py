@@ -7,6 +7,7 @@ import numpy as np
 
 from .._dense.trajectory import Bundle, Driver, add_driver
 from .._loops.tolerance import LEAST_FOLLOWED
+from .._prepare.continuing import Agenda
 from .._prepare.job import Job
 from .._prepare.options import Fixed
 from .._prepare.schedule import shortest
@@ -19,7 +20,7 @@ def solution(run: Run) -> DDESolution:
     """The result of a run of one path."""
     job, failure = run.job, run.failures.get(0)
     status, message, end = ending(failure, run.ends[0])
-    bundles = run.bundles() if job.keeps_steps else None
+    bundles = _bundles(run)
     if bundles is not None and status == 1:
         bundles = [attrs.evolve(bundles[0], pieces=bundles[0].pieces.until(end))]
     if run.stiff_since:
@@ -48,7 +49,7 @@ def solution(run: Run) -> DDESolution:
         key=job.key,
         names=job.equation.names,
         **_chosen(job),
-        trajectory=None if bundles is None else bundles[0].trajectory(0, job.shared, end),
+        trajectory=None if bundles is None else bundles[0].trajectory(0, 0, job.shared, end),
     )
     if (roots := run.roots()) is None:
         return result
@@ -59,7 +60,7 @@ def solution(run: Run) -> DDESolution:
 def ensemble(run: Run) -> Ensemble:
     """The result of a run of many paths. A path that failed is NaN from there on."""
     job, grid = run.job, run.schedule.grid
-    bundles = run.bundles() if job.keeps_steps else None
+    bundles = _bundles(run)
     t, values = _output(run, bundles)
     if job.times is None and grid is not None and len(t) <= grid.steps:  # all paths failed early
         missing = np.full((grid.steps + 1 - len(t), *values.shape[1:]), np.nan)
@@ -87,6 +88,15 @@ def ensemble(run: Run) -> Ensemble:
         names=job.equation.names,
         **_chosen(job),
     )
+
+
+def _bundles(run: Run) -> list[Bundle] | None:
+    """The dense output, if it is kept. With impulses, each path has a bundle of its own."""
+    bundles = run.bundles() if run.job.keeps_steps else None
+    if bundles is None or not run.job.equation.impulses:
+        return bundles
+    agenda = Agenda(run.job.equation, np.asarray(run.paths))
+    return [attrs.evolve(bundle, acted=agenda.acted(k)) for k, bundle in enumerate(bundles)]
 
 
 class _Chosen(TypedDict):

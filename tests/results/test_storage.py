@@ -125,7 +125,7 @@ def test_plain_numpy_opens_a_file(tmp_path):
         arrays = dict(file)
     assert_array_equal(arrays["y"], sol.y)
     assert (arrays["format_version"], arrays["method"], arrays["key"]) == (
-        2,
+        3,
         "RandomizedEuler()",
         sol.key.value,
     )
@@ -183,7 +183,7 @@ def flipped(path):
         (lambda path: path.write_bytes(b""), "empty"),
         (lambda path: path.write_text("t,y"), "not an .npz"),
         (lambda path: np.savez(path, t=[1]), "not written by ddesolve"),
-        (lambda path: rewritten(path, format_version=3), "version 3 is newer"),
+        (lambda path: rewritten(path, format_version=4), "version 4 is newer"),
         (lambda path: rewritten(path, y=None), "incomplete"),
         (lambda path: rewritten(path, y=np.array([{}])), "damaged"),
         (lambda path: rewritten(path, **{"dense/pieces/rows": np.zeros((1, 4))}), "damaged"),
@@ -239,7 +239,7 @@ def test_an_ensemble_of_format_1_opens():
     assert ensemble[2](-0.7) == pytest.approx(np.exp(-0.7j)) and ensemble.y.shape == (3, 1, 9)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_study_of_each_format_opens(version):
     # Euler's method on x' = x over one delay.
     study = load(FIXTURES / f"v{version}_convergence_study.npz")
@@ -255,16 +255,20 @@ def test_a_summary_of_format_1_opens(tmp_path):
     assert summary.std()[0, 0] == pytest.approx((1 / 8 + 1 / 3) / 2)
 
 
-def test_a_solution_of_format_2_opens():
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_solution_of_a_later_format_opens(version):
     # A' = -A(t - 1) with history 1, and 1 added at t = 1/2 and at t = 2.
-    sol = load(FIXTURES / "v2_solution.npz")
+    sol = load(FIXTURES / f"v{version}_solution.npz")
     assert_allclose(sol([-1, 0.25, 0.5, 2]), [[1, 0.75, 1.5, 1]], atol=1e-12)
     assert_allclose(sol["A"][-2:], [0, 1], atol=1e-12)
 
 
-def test_an_ensemble_and_a_summary_of_format_2_open():
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_ensemble_and_a_summary_of_a_later_format_open(version):
     # Levels that rise at the rates 0.25, 0.8 and 2 until they reach 1, with doses at 1/4 and 2.
-    ensemble, summary = (load(FIXTURES / f"v2_{kind}.npz") for kind in ("ensemble", "summary"))
+    ensemble, summary = (
+        load(FIXTURES / f"v{version}_{kind}.npz") for kind in ("ensemble", "summary")
+    )
     assert_allclose(ensemble["doses"], [[0, 1, 2], [0, 1, np.nan], [0, np.nan, np.nan]])
     assert_allclose(ensemble.t_events[1:], [[[1.25]], [[0.5]]])
     assert_allclose(ensemble[1](1.125), [0.9, 1])

@@ -161,8 +161,13 @@ def _until(problem: DDEProblem, end: float) -> DDEProblem:
 def _with_pieces(solution: DDESolution, old: Trajectory, pieces: Pieces) -> DDESolution:
     """A history like `old`, with other pieces. Before those, it is constant."""
     layout, jumps = old.layout._replace(shape=pieces.rows.shape[2:]), old.jumps
+    if (acted := old.acted) is not None:  # an impulse changes the solution, and no disturbance
+        extra = layout.size - acted.amounts.shape[1]
+        acted = acted._replace(amounts=np.pad(acted.amounts, ((0, 0), (0, extra))))
     constant, start = pieces.rows[0, 0].copy(), float(pieces.knots[0])
-    path = Trajectory(layout, pieces, constant, None, jumps[jumps[:, 0] >= start], start)
+    path = Trajectory(
+        layout, pieces, constant, None, jumps[jumps[:, 0] >= start], start, acted=acted
+    )
     return attrs.evolve(
         solution, t=pieces.knots, y=pieces.rows[:, 0].T, trajectory=path, names=None
     )
