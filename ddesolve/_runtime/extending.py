@@ -39,7 +39,7 @@ def _difference(again: Ensemble, earlier: Ensemble) -> str | None:
     if _count_events(again) != _count_events(earlier):
         return "other events"
     y = earlier.y[again.paths.start - earlier.paths.start :][: len(again)]
-    tolerance = 1e-9 * abs(np.nan_to_num(y)).max(initial=0)
+    tolerance = 1e-9 * abs(np.nan_to_num(y)).max(axis=(0, 2), keepdims=True, initial=0)
     if y.shape != again.y.shape or not np.allclose(y, again.y, 0, tolerance, equal_nan=True):
         return "another problem or steps"
     return None
