@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.times import resolution_near
+from .._dense.pieces import left_limits
 from ..ensemble import Ensemble
 from ..solution import Solution, count_segments
 
@@ -122,6 +123,11 @@ def largest_errors(difference: np.ndarray, segments: list[slice]) -> np.ndarray:
     return np.where(np.isfinite(largest).all(axis=1, keepdims=True), largest, np.nan)
 
 
+def reaches(y: np.ndarray) -> np.ndarray:
+    """How far the states have been from their first ones so far, along the last axis."""
+    return np.asarray(np.fmax.accumulate(abs(y - y[..., :1]), axis=-1))
+
+
 def reference_values(reference: Reference, t: np.ndarray, size: int) -> np.ndarray:
     """The reference at `t`, of shape (size, n), whether or not it accepts arrays."""
     if not callable(reference):
@@ -137,8 +143,11 @@ def reference_values(reference: Reference, t: np.ndarray, size: int) -> np.ndarr
 
     probes, values = [0, len(t) // 3, -1], None
     expected = np.column_stack([at(time) for time in t[probes]])
+    whole: np.ndarray = np.empty(0)
     with suppress(Exception):  # a function of one time alone may fail in any way
-        whole = np.asarray(reference(t)).reshape(size, len(t))
+        whole = checks.numbers("the value of reference", reference(t), allow_complex=True)
+    if whole.size == size * len(t):
+        whole = whole.reshape(size, len(t))
         values = whole if np.allclose(whole[:, probes], expected, rtol=1e-9, atol=0) else None
     values = np.column_stack([at(time) for time in t]) if values is None else values
     if not np.isfinite(values).all():
@@ -189,8 +198,9 @@ def measure_error(
         warnings.warn(f"Only what was solved is measured. {result.message}", RuntimeWarning, 2)
     longest = paths[int(result.failed.argmin())] if isinstance(result, Ensemble) else result
     t = with_between(longest._nodes, between)
+    t = left_limits(t)
     y = result.y.reshape(len(paths), *result.y.shape[-2:])
-    if not np.array_equal(t, result.t):
+    if not np.array_equal(t, left_limits(result.t)):
         missing = np.full((y.shape[1], len(t)), np.nan)
         y = np.array([path(t) if path._nodes[-1] == t[-1] else missing for path in paths])
     segments = segment_slices(t, t[0], paths[0].tau)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
+from typing import cast
 
 import attrs
 import numpy as np
@@ -15,20 +16,24 @@ from numpy.typing import ArrayLike
 from .. import DDEProblem, RandomKey, Solution, StochasticDDE, solve_dde
 from .._base import checks
 from .._base.random import RandomSource
-from .._prepare.options import EngineName, default_rtol
+from .._prepare.equation import Equation
+from .._prepare.options import EngineName, default_rtol, read_atol
 from .._prepare.reading import read_problem
 from ..mesh import MeshLike
 from ..methods._names import MethodLike, read_method
 from . import _caveats
-from ._errors import Errors, largest_errors, read_exponent, segment_slices, with_between
-from ._experiment import Options, make_experiment
+from ._errors import Errors, largest_errors, reaches, read_exponent, segment_slices, with_between
+from ._experiment import Options, has_noise, make_experiment
+from ._jumps import is_between_jumps
 
 # A prime, so that a forcing whose period divides the step cannot hide from the finer steps too.
 _REFINEMENT = 17
 _MOST_SEGMENTS = 10_000
 #: An adaptive solve is compared with one whose tolerances are this much smaller, if they can be.
 _TIGHTENING, _TIGHTEST_RTOL = 1e-3, 1e-14
-_NO_DIGIT = 0.1
+_NO_DIGIT, _SOME_DIGITS = 0.1, 1e-3
+#: The share of a value that the rounding errors of a solve may add up to.
+_ROUNDING = 1e-13
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -43,7 +48,8 @@ class ErrorEstimate(Errors):
         The largest standard deviation of the error over paths.
     horizon : float
         The time from which no digit holds, as happens in chaos: the error has reached a tenth of a
-        component's largest value. It is infinite if the error stays below that.
+        component's variation, or of its largest value if that is smaller. It is infinite if the
+        error stays below that.
     """
 
     bias: np.ndarray
@@ -81,6 +87,9 @@ def estimate_error(
     estimated here, from a second solve whose tolerances are a thousand times smaller. Over
     10,000 segments count as one.
 
+    Two solves place an impulse at an event at slightly different times. Unless the paths are
+    random, the moment between those times does not count.
+
     Parameters
     ----------
     problem, method, N, rng, h, rtol, atol, mesh, workers, engine, progress
@@ -105,7 +114,8 @@ def estimate_error(
     """
     p, key = read_exponent(p), RandomKey.from_rng(rng)
     solve = partial(solve_dde, problem, method, rng=key, engine=engine, progress=progress)
-    has_mass = method is None and read_problem(problem).mass is not None
+    equation = read_problem(problem)
+    has_mass = method is None and equation.mass is not None
     method = read_method(method, has_mass, isinstance(problem, StochasticDDE))
     if h is not None and all(option is None for option in (N, mesh, rtol, atol)):
         N, h = 1, checks.positive("h", h)
@@ -113,11 +123,17 @@ def estimate_error(
         solution = solve(N=N, h=h, mesh=mesh, rtol=rtol, atol=atol)
         if solution.N is None:
             given = default_rtol(method) if rtol is None else rtol
-            return _of_adaptive_solve(solution, _tighter(solve, given, atol), p)
+            atol = None if atol is None else _for_each_component(atol, equation)
+            return _of_one_path(solution, _tighter(solve, given, atol), p, 2, solution.tau)
         N = solution.N
     N = checks.count("N", N)
     experiment = make_experiment(problem, method, key, paths, mesh, engine, wants_moments=True)
     experiment = experiment if h is None else attrs.evolve(experiment, tau=None, step=h)
+    if equation.triggers and not (method.draws or has_noise(problem)):
+        coarse, fine = (
+            solve(**cast(dict, experiment.steps(count))) for count in (N, _REFINEMENT * N)
+        )
+        return _of_one_path(coarse, fine, p, 0, experiment.tau)
     spreading: Options = {"workers": workers, "progress": progress}
     (level,), (tally,) = experiment.run([N], _REFINEMENT * N, spreading)
     for caveat in _caveats.of_paths(np.array([N]), tally.by_path[None], p, np.array([-1.0])):
@@ -126,8 +142,13 @@ def estimate_error(
     mean, square = tally.moments / (np.isfinite(tally.by_path[:, 0]).sum() or np.nan)
     deviation = np.sqrt(np.maximum(square.real - abs(mean) ** 2, 0.0))
     bias, spread = largest_errors(np.array([mean, deviation]), level.segments)
-    horizon = _horizon(level.t, np.sqrt(square.real), tally.sizes)
+    horizon = _horizon(level.t, np.sqrt(square.real), tally.sizes, tally.reaches)
     return ErrorEstimate(tally.by_path, p, bias, spread, horizon)
+
+
+def _for_each_component(atol: ArrayLike, equation: Equation) -> np.ndarray:
+    values = read_atol(atol, equation)
+    return values[: equation.visible.size] if values.ndim else values
 
 
 def _tighter(solve: Callable[..., Solution], rtol: float, atol: ArrayLike | None) -> Solution:
@@ -141,25 +162,33 @@ def _tighter(solve: Callable[..., Solution], rtol: float, atol: ArrayLike | None
         return solve(rtol=factor * rtol, atol=None if atol is None else np.multiply(atol, factor))
 
 
-def _of_adaptive_solve(solution: Solution, reference: Solution, p: float) -> ErrorEstimate:
+def _of_one_path(
+    solution: Solution, reference: Solution, p: float, between: int, tau: float | None
+) -> ErrorEstimate:
     for name, result in (("solve", solution), ("more accurate solve", reference)):
         if not result.success:
             raise ValueError(
                 f"the error cannot be estimated, as the {name} failed. {result.message}"
             )
-    t, tau = with_between(solution.t, 2), solution.tau
+    t = with_between(solution.t, between)
     if tau is not None and t[-1] - t[0] > _MOST_SEGMENTS * tau:
         tau = None
     if tau is not None and np.diff(t).max() > tau:  # a segment would hold none of the times
         t = np.union1d(t, np.arange(t[0], t[-1], tau))
     exact = reference(t)
-    difference = solution(t) - exact
+    difference = np.where(is_between_jumps(solution, reference, t), 0.0, solution(t) - exact)
     by_path = largest_errors(difference[None], segment_slices(t, t[0], tau))
-    horizon = _horizon(t, abs(difference), abs(exact).max(axis=1))
+    horizon = _horizon(t, abs(difference), abs(exact).max(axis=1), reaches(exact))
     return ErrorEstimate(by_path, p, by_path[0], np.zeros_like(by_path[0]), horizon)
 
 
-def _horizon(t: np.ndarray, errors: np.ndarray, sizes: np.ndarray) -> float:
-    """From errors of shape (d, n), and sizes of shape (d,). Rounding noise has no digit to lose."""
-    is_lost = errors > np.maximum(_NO_DIGIT * sizes, 1e-13 * sizes.max())[:, None]
+def _horizon(t: np.ndarray, errors: np.ndarray, levels: np.ndarray, reach: np.ndarray) -> float:
+    """From the errors and the `reaches`, of shape (d, n), and each component's largest value."""
+    so_far = np.maximum.accumulate(errors, axis=1)
+    # A constant varies only by the errors of the reference, which are below those of the solve.
+    varies = (reach > np.maximum(so_far / _NO_DIGIT, _ROUNDING * levels[:, None])).any(axis=1)
+    sizes = np.where(varies, np.minimum(reach[:, -1], levels), levels)
+    # A tiny component that never had a digit is the rounding noise of the others.
+    counts = (levels > _ROUNDING * levels.max()) | (so_far < _SOME_DIGITS * reach).any(axis=1)
+    is_lost = (errors > _NO_DIGIT * sizes[:, None])[counts]
     return float(t[is_lost.any(axis=0)].min(initial=math.inf))

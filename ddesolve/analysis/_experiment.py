@@ -29,7 +29,14 @@ from .._prepare.schedule import shortest
 from ..mesh import MeshLike
 from ..methods._names import read_method
 from ..problem import DDEProblem
-from ._errors import Reference, largest_errors, reference_values, segment_slices, with_between
+from ._errors import (
+    Reference,
+    largest_errors,
+    reaches,
+    reference_values,
+    segment_slices,
+    with_between,
+)
 
 #: The mean of so many fine paths has less noise than one, and SIMD lanes make it cost no more.
 REFERENCE_PATHS = 8
@@ -59,6 +66,8 @@ class Tally(NamedTuple):
     sizes: np.ndarray
     #: The sums over paths of the error and of its square, of shape (d, n), if they are wanted.
     moments: np.ndarray | None
+    #: The largest of the reference's `reaches`, of shape (d, n).
+    reaches: np.ndarray
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(
@@ -67,6 +76,7 @@ class Tally(NamedTuple):
             self.seconds + other.seconds,
             np.fmax(self.sizes, other.sizes),
             None if self.moments is None else self.moments + other.moments,
+            np.fmax(self.reaches, other.reaches),
         )
 
 
@@ -125,14 +135,12 @@ class Experiment:
             exact = self._mean_of_fine_paths(reference, t, spread)
         return levels, [self._against(exact[:, t.searchsorted(x.t)], x, spread) for x in levels]
 
-    def _options(self, N: int) -> Options:
+    def steps(self, N: int) -> Options:
         steps: Options = {"h": self.period / N} if self.tau is None else {"N": N}
-        return steps | {
-            "method": self.method,
-            "rng": self.key,
-            "mesh": self.mesh,
-            "engine": self.engine,
-        }
+        return steps | {"mesh": self.mesh}
+
+    def _options(self, N: int) -> Options:
+        return self.steps(N) | {"method": self.method, "rng": self.key, "engine": self.engine}
 
     def _blocks(self, paths: range, options: Options) -> Iterable[Ensemble]:
         quiet = options | {"progress": False}
@@ -222,8 +230,9 @@ def _tally(block: Ensemble, exact: np.ndarray, segments: list[slice], moments: b
         if moments:
             valid = difference[~np.isnan(by_path[:, 0])]
             sums = np.array([valid.sum(axis=0), (abs(valid) ** 2).sum(axis=0)])
-    sizes = np.fmax.reduce(abs(exact).reshape(-1, *exact.shape[-2:]), axis=(0, 2))
-    return Tally(by_path, float(block.nfev.sum()), 0.0, sizes, sums)
+    exact = exact.reshape(-1, *exact.shape[-2:])
+    sizes = np.fmax.reduce(abs(exact), axis=(0, 2))
+    return Tally(by_path, float(block.nfev.sum()), 0.0, sizes, sums, np.fmax.reduce(reaches(exact)))
 
 
 def make_experiment(

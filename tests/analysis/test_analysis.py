@@ -10,7 +10,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 
-from ddesolve import DDE, GradedMesh, Method, RoughDDE, Wiener, examples, solve_dde, solve_ensemble
+from ddesolve import (
+    DDE,
+    GradedMesh,
+    Impulse,
+    Method,
+    RoughDDE,
+    Wiener,
+    examples,
+    solve_dde,
+    solve_ensemble,
+)
 from ddesolve.analysis import (
     convergence_study,
     estimate_error,
@@ -365,3 +375,46 @@ def test_the_error_of_steps_of_a_given_length_is_estimated():
     assert estimate_error(problem, "Euler", h=0.03).overall == pytest.approx(true, rel=0.1)
     with pytest.raises(ValueError, match="cannot be combined with N"):
         estimate_error(problem, "Euler", N=10, h=0.03)
+
+
+def firing(end=10):
+    reset = Impulse(lambda t, x, z: x - 1, -1)
+    return DDE(lambda t, x, z: 1.5 - x + 0.1 * z, 0, 1, (0, end), impulses=reset)
+
+
+@pytest.mark.parametrize(
+    ("options", "low", "high"), [({}, 1e-10, 1e-6), ({"method": "Heun", "N": 50}, 1e-5, 1e-2)]
+)
+def test_the_moment_between_two_solves_resets_is_no_error(options, low, high):
+    estimate = estimate_error(firing(), **options)
+    assert low < estimate.overall < high and estimate.horizon == np.inf
+
+
+def test_resets_that_drift_apart_are_an_error():
+    estimate = estimate_error(firing(50), "Euler", 10)
+    assert estimate.overall > 0.5 and 1 < estimate.horizon < 10
+
+
+@pytest.mark.parametrize("between", [0, 2])
+def test_the_value_before_a_dose_is_measured_against_that_before_it(between):
+    sol = solve_dde(DDE(lambda t, x, z: 1, 0, 1, (0, 2), impulses=Impulse(0.7, 1)), "Euler", 4)
+    assert measure_error(sol, lambda t: t + (t >= 0.7), between=between).overall < 1e-14
+
+
+def test_an_estimate_takes_atol_by_name():
+    problem = DDE(lambda t, x, z: -z, {"a": 1, "b": 2}, 1, (0, 20))
+    by_name, in_order = (
+        estimate_error(problem, atol=atol).overall for atol in ({"b": 1, "a": 1e-5}, [1e-5, 1])
+    )
+    assert by_name == in_order > 1e-7
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-5}, {"method": "Heun", "N": 30}])
+@pytest.mark.parametrize(("unit", "offset"), [(1e-20, 0), (1, 1e3)])
+def test_the_horizon_of_chaos_shows_in_any_units(unit, offset, options):
+    def fun(t, x, z, unit, offset):
+        now, past = (x[0] - offset) / unit, (z[0] - offset) / unit
+        return [unit * (0.2 * past / (1 + past**10) - 0.1 * now), 1 - x[1]]
+
+    problem = DDE(fun, [offset + 1.2 * unit, 1], 17, (0, 5000), args=(unit, offset))
+    assert 300 < estimate_error(problem, **options).horizon < 3000
