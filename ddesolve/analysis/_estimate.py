@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import cast
 
 import attrs
 import numpy as np
@@ -23,7 +22,7 @@ from ..mesh import MeshLike
 from ..methods._names import MethodLike, read_method
 from . import _caveats
 from ._errors import Errors, largest_errors, reaches, read_exponent, segment_slices, with_between
-from ._experiment import Options, has_noise, make_experiment
+from ._experiment import Options, make_experiment
 from ._jumps import is_between_jumps
 
 # A prime, so that a forcing whose period divides the step cannot hide from the finer steps too.
@@ -34,6 +33,8 @@ _TIGHTENING, _TIGHTEST_RTOL = 1e-3, 1e-14
 _NO_DIGIT, _SOME_DIGITS = 0.1, 1e-3
 #: The share of a value that the rounding errors of a solve may add up to.
 _ROUNDING = 1e-13
+#: At up to so many times, the rounding errors of two solves may agree.
+_BY_CHANCE = 50
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -87,8 +88,8 @@ def estimate_error(
     estimated here, from a second solve whose tolerances are a thousand times smaller. Over
     10,000 segments count as one.
 
-    Two solves place an impulse at an event at slightly different times. Unless the paths are
-    random, the moment between those times does not count.
+    Two solves place an impulse at an event at slightly different times. The moment between
+    those times does not count.
 
     Parameters
     ----------
@@ -124,16 +125,12 @@ def estimate_error(
         if solution.N is None:
             given = default_rtol(method) if rtol is None else rtol
             atol = None if atol is None else _for_each_component(atol, equation)
-            return _of_one_path(solution, _tighter(solve, given, atol), p, 2, solution.tau)
+            return _of_adaptive_solve(solution, _tighter(solve, given, atol), p)
         N = solution.N
     N = checks.count("N", N)
     experiment = make_experiment(problem, method, key, paths, mesh, engine, wants_moments=True)
     experiment = experiment if h is None else attrs.evolve(experiment, tau=None, step=h)
-    if equation.triggers and not (method.draws or has_noise(problem)):
-        coarse, fine = (
-            solve(**cast(dict, experiment.steps(count))) for count in (N, _REFINEMENT * N)
-        )
-        return _of_one_path(coarse, fine, p, 0, experiment.tau)
+    experiment = attrs.evolve(experiment, skips_jumps=bool(equation.triggers))
     spreading: Options = {"workers": workers, "progress": progress}
     (level,), (tally,) = experiment.run([N], _REFINEMENT * N, spreading)
     for caveat in _caveats.of_paths(np.array([N]), tally.by_path[None], p, np.array([-1.0])):
@@ -162,15 +159,13 @@ def _tighter(solve: Callable[..., Solution], rtol: float, atol: ArrayLike | None
         return solve(rtol=factor * rtol, atol=None if atol is None else np.multiply(atol, factor))
 
 
-def _of_one_path(
-    solution: Solution, reference: Solution, p: float, between: int, tau: float | None
-) -> ErrorEstimate:
+def _of_adaptive_solve(solution: Solution, reference: Solution, p: float) -> ErrorEstimate:
     for name, result in (("solve", solution), ("more accurate solve", reference)):
         if not result.success:
             raise ValueError(
                 f"the error cannot be estimated, as the {name} failed. {result.message}"
             )
-    t = with_between(solution.t, between)
+    t, tau = with_between(solution.t, 2), solution.tau
     if tau is not None and t[-1] - t[0] > _MOST_SEGMENTS * tau:
         tau = None
     if tau is not None and np.diff(t).max() > tau:  # a segment would hold none of the times
@@ -188,7 +183,8 @@ def _horizon(t: np.ndarray, errors: np.ndarray, levels: np.ndarray, reach: np.nd
     # A constant varies only by the errors of the reference, which are below those of the solve.
     varies = (reach > np.maximum(so_far / _NO_DIGIT, _ROUNDING * levels[:, None])).any(axis=1)
     sizes = np.where(varies, np.minimum(reach[:, -1], levels), levels)
-    # A tiny component that never had a digit is the rounding noise of the others.
-    counts = (levels > _ROUNDING * levels.max()) | (so_far < _SOME_DIGITS * reach).any(axis=1)
+    # A tiny component is the rounding noise of the others, unless its digits have held for a while.
+    has_held = (so_far < _SOME_DIGITS * reach).sum(axis=1) > _BY_CHANCE
+    counts = has_held | (levels > _ROUNDING * levels.max())
     is_lost = (errors > _NO_DIGIT * sizes[:, None])[counts]
     return float(t[is_lost.any(axis=0)].min(initial=math.inf))

@@ -16,6 +16,7 @@ from .. import (
     Method,
     RandomKey,
     RoughDDE,
+    Solution,
     StochasticDDE,
     Wiener,
     map_ensemble,
@@ -37,6 +38,7 @@ from ._errors import (
     segment_slices,
     with_between,
 )
+from ._jumps import is_between_jumps
 
 #: The mean of so many fine paths has less noise than one, and SIMD lanes make it cost no more.
 REFERENCE_PATHS = 8
@@ -52,6 +54,7 @@ class Options(TypedDict, total=False):
     mesh: MeshLike | None
     engine: EngineName
     t_eval: np.ndarray
+    dense_output: bool
     workers: int | Executor | None
     progress: bool | None
 
@@ -109,6 +112,8 @@ class Experiment:
     wants_moments: bool
     #: The length that N divides, if that is neither the delay nor the span.
     step: float | None = None
+    #: Whether the moments between a path's jumps and those of its reference are left out.
+    skips_jumps: bool = False
 
     @property
     def period(self) -> float:
@@ -129,18 +134,23 @@ class Experiment:
             return experiment._against_own_references(Ns, cast(int, reference), spread)
         levels = [self._level(N) for N in Ns]
         t = reduce(np.union1d, [level.t for level in levels])
+        fine: list[Solution] = []
         if callable(reference):
             exact = reference_values(reference, t, levels[0].size)
         else:
-            exact = self._mean_of_fine_paths(reference, t, spread)
-        return levels, [self._against(exact[:, t.searchsorted(x.t)], x, spread) for x in levels]
-
-    def steps(self, N: int) -> Options:
-        steps: Options = {"h": self.period / N} if self.tau is None else {"N": N}
-        return steps | {"mesh": self.mesh}
+            exact, fine = self._mean_of_fine_paths(reference, t, spread)
+        tallies = [self._against(exact[:, t.searchsorted(x.t)], fine, x, spread) for x in levels]
+        return levels, tallies
 
     def _options(self, N: int) -> Options:
-        return self.steps(N) | {"method": self.method, "rng": self.key, "engine": self.engine}
+        steps: Options = {"h": self.period / N} if self.tau is None else {"N": N}
+        return steps | {
+            "method": self.method,
+            "rng": self.key,
+            "mesh": self.mesh,
+            "engine": self.engine,
+            "dense_output": self.skips_jumps,
+        }
 
     def _blocks(self, paths: range, options: Options) -> Iterable[Ensemble]:
         quiet = options | {"progress": False}
@@ -154,15 +164,24 @@ class Experiment:
             options["t_eval"] = t
         return Level(options, t, segment_slices(t, t[0], self.tau), probe.y.shape[1])
 
-    def _mean_of_fine_paths(self, N: int, t: np.ndarray, spread: Options) -> np.ndarray:
+    def _mean_of_fine_paths(
+        self, N: int, t: np.ndarray, spread: Options
+    ) -> tuple[np.ndarray, list[Solution]]:
+        """And the paths themselves, if their jumps are needed."""
         count = REFERENCE_PATHS if self.method.draws else 1
         paths = range(self.paths, self.paths + count)  # independent of those that are measured
         options = self._options(N) | spread | {"t_eval": t}
-        blocks = map_ensemble(_checked_sum, self.problem, paths=paths, **options)
-        return sum(blocks, np.zeros(1)) / count
+        blocks = [*map_ensemble(_checked, self.problem, paths=paths, **options)]
+        total = sum((block.y.sum(axis=0) for block in blocks), np.zeros(1))
+        return total / count, [path for block in blocks if self.skips_jumps for path in block]
 
-    def _against(self, exact: np.ndarray, level: Level, spread: Options) -> Tally:
-        measure = partial(_tally, exact=exact, segments=level.segments, moments=self.wants_moments)
+    def _against(
+        self, exact: np.ndarray, fine: list[Solution], level: Level, spread: Options
+    ) -> Tally:
+        measure = partial(
+            _tally, exact=exact, segments=level.segments, moments=self.wants_moments,
+            references=[fine] * self.paths if fine else [],
+        )  # fmt: skip
         start = time.perf_counter()
         blocks = map_ensemble(measure, self.problem, paths=self.paths, **level.options | spread)
         return reduce(Tally.plus, blocks)._replace(seconds=time.perf_counter() - start)
@@ -206,7 +225,8 @@ class Experiment:
             parts = []
             for block in blocks:
                 own = exact[block.paths.start - first : block.paths.stop - first]
-                parts.append(_tally(block, own, level.segments, self.wants_moments))
+                references = [[fine[k - first]] for k in block.paths if self.skips_jumps]
+                parts.append(_tally(block, own, level.segments, self.wants_moments, references))
             tallies.append(reduce(Tally.plus, parts)._replace(seconds=time.perf_counter() - start))
         return tallies
 
@@ -217,15 +237,25 @@ def round_off(levels: list[Level], tallies: list[Tally]) -> np.ndarray:
     return np.array([EPS * size * (50 + len(level.t) / 10) for level in levels])
 
 
-def _checked_sum(block: Ensemble) -> np.ndarray:
+def _checked(block: Ensemble) -> Ensemble:
     if not block.success:
         raise ValueError(f"the reference cannot be computed; try a finer one. {block.message}")
-    return block.y.sum(axis=0)
+    return block
 
 
-def _tally(block: Ensemble, exact: np.ndarray, segments: list[slice], moments: bool) -> Tally:
+def _tally(
+    block: Ensemble,
+    exact: np.ndarray,
+    segments: list[slice],
+    moments: bool,
+    references: list[list[Solution]],
+) -> Tally:
+    """`references` are those of each path, if the moments between their jumps do not count."""
     with np.errstate(all="ignore"):
         difference = block.y - exact
+        for k, own in enumerate(references[: len(block)]):
+            for reference in own:  # a product keeps the NaN of a path that has failed
+                difference[k] *= ~is_between_jumps(block[k], reference, block.t)
         by_path, sums = largest_errors(difference, segments), None
         if moments:
             valid = difference[~np.isnan(by_path[:, 0])]

@@ -383,7 +383,12 @@ def firing(end=10):
 
 
 @pytest.mark.parametrize(
-    ("options", "low", "high"), [({}, 1e-10, 1e-6), ({"method": "Heun", "N": 50}, 1e-5, 1e-2)]
+    ("options", "low", "high"),
+    [
+        ({}, 1e-10, 1e-6),
+        ({"method": "Heun", "N": 50}, 1e-5, 1e-2),
+        ({"method": "RandomizedEuler", "N": 500, "paths": 16, "rng": 0}, 1e-3, 0.05),
+    ],
 )
 def test_the_moment_between_two_solves_resets_is_no_error(options, low, high):
     estimate = estimate_error(firing(), **options)
@@ -418,3 +423,16 @@ def test_the_horizon_of_chaos_shows_in_any_units(unit, offset, options):
 
     problem = DDE(fun, [offset + 1.2 * unit, 1], 17, (0, 5000), args=(unit, offset))
     assert 300 < estimate_error(problem, **options).horizon < 3000
+
+
+def test_rounding_noise_has_no_digit_to_lose():
+    def fun(t, x, z):
+        flow = z[1] - 2 * x[0] * x[1]
+        return [flow, -flow, x[0] + x[1] - 1.1 - x[2]]
+
+    assert estimate_error(DDE(fun, [1, 0.1, 0], 0.3, (0, 200))).horizon == np.inf
+
+
+def test_the_jumps_of_an_algebraic_component_are_no_error():
+    relay = DDE(lambda t, x, z: [-x[1], x[1] - np.sign(z[0])], [0.3, 1], 1, (0, 10), mass=[1, 0])
+    assert estimate_error(relay).overall < 1e-8
