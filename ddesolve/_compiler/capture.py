@@ -108,6 +108,11 @@ class Capture(NamedTuple):
         outputs = _outputs(self.hoisted.program, _numbers(inputs), self.data(args) or {})
         return np.concatenate(outputs, axis=None, dtype=float)
 
+    def evaluate_many(self, inputs: list[np.ndarray], args: tuple) -> np.ndarray:
+        """A row for each value, from a row for each input. The program must have no arrays."""
+        outputs = _outputs(self.hoisted.program, inputs, self.data(args) or {})
+        return np.array(np.broadcast_arrays(*outputs, inputs[0])[:-1], float)
+
 
 def capture(
     name: str,

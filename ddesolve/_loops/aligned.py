@@ -68,7 +68,10 @@ class AlignedLoop(State):
 
     def _take_step(self) -> None:
         AlignedStep(self).take(self.lanes)
-        self.step, self.past.count = self.step + 1, self.past.count + 1
+        if self.past.convolutions is not None:
+            ops.each_path(self.lanes, self.past.close_integrals)
+        self.past.advance()
+        self.step = self.step + 1
 
 
 class AlignedStep:

@@ -21,6 +21,8 @@ class Brownian(State):
     seeds: PerPath
     #: One row, with the index of each motion.
     motions: np.ndarray
+    #: How many random numbers a step uses up.
+    stride: int
     #: One row, for the present step.
     increments: PerPath
     has_cells: Literal[True, False]
@@ -66,7 +68,7 @@ class Brownian(State):
         return start + 0.5 * h < self.cut_end
 
     def _uniforms(self, path: int, index: int) -> Vector:
-        first = index * math.prod(self.motions.shape[1:])
+        first = index * self.stride
         return _each(
             lambda motion: random.uniform(self.seeds[path], first + motion), self.motions[0]
         )

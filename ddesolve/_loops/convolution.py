@@ -1,160 +1,324 @@
-"""Integrates the past against a kernel.
+"""Integrates the past against kernels.
 
-The kernel is a polynomial on each of its panels, and the past is one on each of its pieces. Gauss's
-rule is applied between the ends of both, so kinks cost no accuracy. What is integrated is the
-forcing g of a component with ``u' = g - leak * u``, which the steps resolve like any other.
+A kernel is a polynomial on each of its panels, and the integrand is one on each of its pieces.
+Whole pieces within a panel count by their moments, and parts of pieces by Gauss's rule. Both are
+exact, so kinks and jumps cost no accuracy.
+
+A constant kernel is a window. Its integral is a component of the state, which gains at one end of
+the window and loses at the other. That running sum would keep its errors for ever, so it is
+replaced by the integral over the pieces whenever the two differ.
 """
 
-from collections.abc import Callable
-from typing import cast
+from functools import partial, reduce
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
-from .._dense.pieces import beside, blend, fraction, slope_at
+from .._base.times import resolution
+from .._dense.pieces import beside, fraction
+from .integrands import Integrands
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-#: Three nodes are enough for a step that is this small a share of its panel.
-_SHORT_RULE, _SHORT = np.polynomial.legendre.leggauss(3), 1 / 16
-#: From a delay, a weight, the panel and the piece to a term of the sum.
-_Term = Callable[[float, float, int, int], Vector]
+#: The rest of a kernel is left out once it can add at most this share to the integral.
+_NEGLIGIBLE = 1e-14
+_STEEP_FALL = 1e-4
+#: The columns of `Convolutions.ranges`.
+_FIRST_PANEL, _LAST_PANEL, _FIRST_PIECE, _LAST_PIECE = range(4)
 
 
-class _Part:
-    """The rows of some consecutive components."""
+class Window(NamedTuple):
+    """The number of a constant kernel, the components of its sum, and those of its integrand."""
 
-    def __init__(self, rows: np.ndarray, start: int, stop: int) -> None:
-        self._rows, self._part = rows, slice(start, stop)
-        self.shape, self.ndim = rows.shape[:2], rows.ndim
+    kernel: int
+    first_sum: int
+    first_integrand: int
+    size: int
 
-    def __getitem__(self, index: tuple[int, int]) -> Vector:
-        return self._rows[index][..., self._part]
+    @property
+    def sums(self) -> slice:
+        return slice(self.first_sum, self.first_sum + self.size)
+
+    @property
+    def integrand(self) -> slice:
+        return slice(self.first_integrand, self.first_integrand + self.size)
+
+
+def _replaced(state: Vector, place: slice, part: Vector) -> Vector:
+    return np.concatenate([state[..., : place.start], part, state[..., place.stop :]], -1)
 
 
 class Convolutions(State):
-    """The kernels and the histories of all such look-ups, one after another."""
+    """The panels of all kernels, one kernel after another."""
 
+    integrands: Integrands
     #: The ends of the panels, and for each panel a polynomial on [-1, 1], in rising powers.
     edges: np.ndarray
     coefficients: np.ndarray
-    #: The components from the first that is integrated to after the last, and their total number.
-    components: tuple[int, int, int]
-    #: The pieces of those components' integrands before the start.
-    knots: np.ndarray
-    rows: np.ndarray
-    #: For each delay: its first and last panel, and its first and last piece.
+    #: For each panel: the integral of the kernel's absolute value from there on, and the panel's
+    #: width, or infinity if its own share of that is negligible.
+    tails: np.ndarray
+    widths: np.ndarray
+    #: For each kernel: its first and last panel, and the first and last piece of its history.
     ranges: np.ndarray
-    leaks: np.ndarray
+    #: The nodes and the weights of Gauss's rule on [0, 1].
+    rule: np.ndarray
+    #: For each delay that asks for an integral, the number of its kernel.
+    kernels: np.ndarray
+    windows: tuple[Window, ...]
+    is_aligned: Literal[True, False]
+    #: By this share a running sum may be wrong. It is checked after each `interval` of time.
+    drift: float
+    interval: float
+    #: For adaptive steps, one packed state: the largest size of each sum since its last check.
+    highs: np.ndarray | None
+    #: Integrals over the complete pieces, for a step that is repeated. Each key holds the kernel,
+    #: the time, and the start of the step. The next one goes to `slot`.
+    keys: np.ndarray
+    known: np.ndarray
+    slot: int = 0
+    due: float = 0.0
+    #: Whether the latest step has ended with a correction of a running sum.
+    has_corrected: bool = False
 
-    def shortest(self, i: int) -> float:
-        return self.edges[self.ranges[i, 0]]
+    SLOTS = 16
 
-    def widened(self, part: Vector) -> Vector:
-        """A whole packed state, with zeros for the components that are not integrated."""
-        (start, stop, size), rest = self.components, part.shape[:-1]
-        return np.concatenate([np.zeros((*rest, start)), part, np.zeros((*rest, size - stop))], -1)
+    def begin(self, t0: float, y: Vector) -> None:
+        self.integrands.begin(t0)
+        self.due = t0
+        if self.highs is not None:
+            self.highs[0] = abs(y)
+        for slot in range(self.SLOTS):
+            self.keys[slot, 0] = -1.0
 
-    def of_history(self, i: int, t: float) -> Vector:
-        def value(piece: int, time: float) -> Vector:
-            return blend(self.rows, piece, fraction(self.knots, piece, time))
+    def panels(self, kernel: int) -> tuple[int, int]:
+        return self.ranges[kernel, _FIRST_PANEL], self.ranges[kernel, _LAST_PANEL]
 
-        return self._integral(i, t, np.inf, self.knots, self.ranges[i, 2], self.ranges[i, 3], value)
+    def shortest(self, kernel: int) -> float:
+        return self.edges[self.panels(kernel)[0]]
 
-    def of_steps(
-        self,
-        i: int,
-        t: float,
-        reach: float,
-        knots: np.ndarray,
-        rows: np.ndarray,
-        first: int,
-        last: int,
-    ) -> Vector:
-        rows = cast(np.ndarray, _Part(rows, *self.components[:2]))
+    def make_room(self, steps: int, may_forget: bool) -> None:
+        integrands, reach = self.integrands, self.edges.max() if may_forget else np.inf
+        integrands.make_room(integrands.knots[integrands.count] - 1.01 * reach, steps)
 
-        def forcing(piece: int, time: float) -> Vector:
-            value = blend(rows, piece, fraction(knots, piece, time))
-            return slope_at(knots, rows, piece, time) + self.leaks[i] * value
+    def take(self, knots: np.ndarray, rows: np.ndarray, piece: int) -> None:
+        """Store the integrands of a step, and correct the running sums at its end."""
+        self.integrands.take(knots, rows, piece)
+        self.has_corrected, t = False, knots[piece + 1]
+        for window in self.windows:
+            is_due = (t >= self.due) | self._has_fallen(window, rows[piece + 1, 0])
+            ops.when(is_due, partial(self._correct, window, t, rows, piece + 1))
 
-        return self._integral(i, t, reach, knots, first, last, forcing)
+    def _has_fallen(self, window: Window, state: Vector) -> bool:
+        """Whether a running sum has become small beside the values that have left their errors."""
+        if self.highs is None:
+            return False
+        sizes, highs = abs(state[..., window.sums]), self.highs[0][..., window.sums]
+        has_fallen = (sizes < 0.5 * highs).any()
+        # Where a pulse has just left, the rounding of the time may leave a trace of it for one
+        # more step. So after a steep fall, the next steps are checked too.
+        highs = np.maximum(sizes, highs * ops.where(has_fallen, _STEEP_FALL, 1.0))
+        self.highs[0] = _replaced(self.highs[0], window.sums, highs)
+        return has_fallen
 
-    def _integral(
-        self, i: int, t: float, reach: float, knots: np.ndarray, first: int, last: int,
-        integrand: Callable[[int, float], Vector],
-    ) -> Vector:  # fmt: skip
-        """Over the pieces `first` to `last`, as far as they lie at most `reach` before `t`."""
-        panels = self.ranges[i, 0], self.ranges[i, 1]
-        low = ops.larger(self.edges[panels[0]], t - knots[last + 1])
-        high = ops.smaller(ops.smaller(self.edges[panels[1] + 1], reach), t - knots[first])
+    def advance(self) -> None:
+        """Move on to the next step, once all paths have taken this one."""
+        self.integrands.count = self.integrands.count + 1
+        t = self.integrands.knots[self.integrands.count]
+        self.due = ops.where(t >= self.due, t + self.interval, self.due)
 
-        def term(s: float, weight: float, panel: int, piece: int) -> Vector:
-            return beside(piece, weight * self._kernel(panel, s), self.rows) * integrand(
-                piece, t - s
-            )
+    def _correct(self, window: Window, t: float, rows: np.ndarray, node: int) -> None:
+        integrands, state = self.integrands, rows[node, 0]
+        exact = self._until(window.kernel, t, integrands.count)[..., window.integrand]
+        running, reach = state[..., window.sums], self.edges[self.panels(window.kernel)[1] + 1]
+        # Paths that run side by side have no table of their history.
+        first = integrands.knots[self.ranges[window.kernel, _FIRST_PIECE]]
+        is_known = t - reach >= first - resolution(abs(t) + reach)
+        is_wrong = (abs(running - exact) > self.drift * abs(exact)) & is_known
+        rows[node, 0] = _replaced(state, window.sums, np.where(is_wrong, exact, running))
+        self.has_corrected = self.has_corrected | ops.any_path(is_wrong.any())
 
+    def integral(self, kernel: int, t: float, has_draft: bool) -> Vector:
+        """That of all integrands at the time `t`, perhaps with the step that is being taken."""
+        count, keys = self.integrands.count, self.keys
+        key = 1.0 * kernel, t, self.integrands.knots[count]
+
+        def is_other(slot: int) -> bool:
+            differs = [keys[slot, k] != item for k, item in enumerate(key)]
+            return (slot < self.SLOTS) & (differs[0] | differs[1] | differs[2])
+
+        def compute() -> Vector:
+            slot, self.slot = self.slot, ops.where(self.slot + 1 < self.SLOTS, self.slot + 1, 0)
+            self.known[slot] = value = self._until(kernel, t, count - 1)
+            keys[slot] = ops.stack(key)
+            return value
+
+        (slot,) = ops.iterate(is_other, lambda slot: (slot + 1,), (0,))
+        total = ops.branch(slot < self.SLOTS, lambda: self.known[slot].copy(), compute)
+        return ops.branch(
+            has_draft, lambda: self._add(kernel, t, count, count, total), lambda: total
+        )
+
+    def _until(self, kernel: int, t: float, last: int) -> Vector:
+        """The integral over the history, and over the steps up to the piece `last`."""
+        zeros = self.integrands.moments[0, 0]  # the first piece has no width
+        if self.is_aligned:  # it has no history, and a subroutine would not know the lanes
+            return self._sum(kernel, t, self.integrands.given, last, zeros)
+        recent = self._add(kernel, t, self.integrands.given, last, zeros)
+        history = self.ranges[kernel, _FIRST_PIECE], self.ranges[kernel, _LAST_PIECE]
+        return self._add(kernel, t, *history, recent)
+
+    @ops.subroutine
+    def _add(self, kernel: int, t: float, first: int, last: int, total: Vector) -> Vector:
+        return self._sum(kernel, t, first, last, total)
+
+    def _sum(self, kernel: int, t: float, first: int, last: int, total: Vector) -> Vector:
+        """`total`, plus the integral over the pieces `first` to `last`."""
         add_up = self._one_by_one if ops.recording() else self._all_at_once
-        return add_up(term, t, low, high, panels, knots, (first, last))
+        return add_up(kernel, t, first, last, total)
 
-    def _kernel(self, panel: int, s: float) -> float:
-        u, value = 2.0 * fraction(self.edges, panel, s) - 1.0, 0.0
-        for power in reversed(range(self.coefficients.shape[1])):
-            value = value * u + self.coefficients[panel, power]
-        return value
+    def _delays(self, kernel: int, t: float, first: int, last: int) -> tuple[float, float]:
+        """The range of delays in which the kernel meets the pieces `first` to `last`."""
+        knots, panels = self.integrands.knots, self.panels(kernel)
+        low = ops.larger(self.edges[panels[0]], t - knots[last + 1])
+        return low, ops.smaller(self.edges[panels[1] + 1], t - knots[first])
 
-    def _one_by_one(
-        self, term: _Term, t: float, low: float, high: float, panels: tuple[int, int],
-        knots: np.ndarray, pieces: tuple[int, int],
-    ) -> Vector:  # fmt: skip
-        is_steps = knots is not self.knots  # the history's pieces have a higher degree
+    def _term(self, panel: int, piece: int, t: float, s: float, weight: float) -> Vector:
+        """The weighted product at the delay `s`. All arguments but `t` may be arrays."""
+        knots, u = self.integrands.knots, 2.0 * fraction(self.edges, panel, s) - 1.0
+        powers = reversed(range(self.coefficients.shape[1]))
+        height = reduce(
+            lambda high, low: high * u + low, [self.coefficients[panel, p] for p in powers]
+        )
+        oldest, newest = t - knots[piece], t - knots[piece + 1]
+        value = self.integrands.value(piece, (oldest - s) / (oldest - newest))
+        return beside(piece, weight * height, self.integrands.rows) * value
+
+    def _matters(self, panel: int, piece: int, total: Vector) -> bool:
+        """Whether the rest of the integral, from this panel and this piece on, is needed."""
+        if self.coefficients.shape[1] == 1:
+            return True
+        rest = self.tails[panel] * self.integrands.peaks[piece]
+        return (piece == self.integrands.count) | (rest > _NEGLIGIBLE * abs(total)).any()
+
+    def _one_by_one(self, kernel: int, t: float, first: int, last: int, total: Vector) -> Vector:
+        """Walk through the pieces and the panels together, from the shortest delay on."""
+        knots, sizes = self.integrands.knots, self.integrands.sizes
+        panels, (low, high) = self.panels(kernel), self._delays(kernel, t, first, last)
 
         def add_interval(s: float, panel: int, piece: int, total: Vector) -> tuple:
-            edge, knot = self.edges[panel + 1], t - knots[piece]
-            end = ops.larger(s, ops.smaller(ops.smaller(edge, knot), high))
-            middle, half = 0.5 * (s + end), 0.5 * (end - s)
-
-            def added(nodes: np.ndarray, weights: np.ndarray) -> Vector:
-                rule = zip(nodes.tolist(), weights.tolist(), strict=True)
-                return sum(
-                    [term(middle + half * x, half * w, panel, piece) for x, w in rule], total
-                )
-
-            def by_length() -> Vector:
-                is_short = (end - s < _SHORT * (edge - self.edges[panel])) & is_steps
-                return ops.branch(
-                    is_short, lambda: added(*_SHORT_RULE), lambda: added(_NODES, _WEIGHTS)
-                )
-
-            total = ops.branch(end > s, by_length, lambda: total)
-            return (
-                end,
-                ops.where(edge <= end, panel + 1, panel),
-                ops.where(knot <= end, piece - 1, piece),
-                total,
+            edge = self.edges[panel + 1]
+            is_whole = (s <= t - knots[piece + 1]) & (t - knots[piece] <= edge)
+            size = ops.where(is_whole & (piece < self.integrands.count), sizes[piece], 0)
+            is_block = (size > 0) & (t - knots[piece + 1 - size] <= edge)
+            oldest = ops.where(is_block, piece + 1 - size, piece)
+            knot = t - knots[oldest]
+            end = ops.larger(s, ops.smaller(edge, knot))
+            total = ops.branch(
+                size > 0,
+                lambda: total + self._by_moments(panel, oldest, piece, t),
+                lambda: self._by_rule(panel, piece, t, s, end, total),
             )
+            panel = ops.where(edge <= end, panel + 1, panel)
+            return end, panel, ops.where(knot <= end, oldest - 1, piece), total
 
-        def goes_on(s: float, panel: int, piece: int, _: Vector) -> bool:
-            return (s < high) & (panel <= panels[1]) & (piece >= pieces[0])
+        def goes_on(s: float, panel: int, piece: int, total: Vector) -> bool:
+            is_within = (s < high) & (panel <= panels[1]) & (piece >= first)
+            return is_within & self._matters(panel, piece, total)
 
-        start = ops.locate(self.edges, *panels, low), ops.locate(knots, *pieces, t - low)
-        return ops.iterate(goes_on, add_interval, (low, *start, 0.0 * self.rows[0, 0]))[-1]
+        start = ops.locate(self.edges, *panels, low), ops.locate(knots, first, last, t - low, last)
+        return ops.iterate(goes_on, add_interval, (low, *start, total))[-1]
 
-    def _all_at_once(
-        self, term: _Term, t: float, low: float, high: float, panels: tuple[int, int],
-        knots: np.ndarray, pieces: tuple[int, int],
-    ) -> Vector:  # fmt: skip
+    def _by_rule(
+        self, panel: int, piece: int, t: float, low: float, high: float, total: Vector
+    ) -> Vector:
+        def add_node(k: int, total: Vector) -> tuple[int, Vector]:
+            s, weight = low + (high - low) * self.rule[0, k], (high - low) * self.rule[1, k]
+            return k + 1, total + self._term(panel, piece, t, s, weight)
+
+        count = ops.where(high > low, self.rule.shape[1], 0)
+        return ops.iterate(lambda k, _: k < count, add_node, (0, total))[1]
+
+    def _by_moments(self, panel: int, first: int, last: int, t: float) -> Vector:
+        """The integral over a piece or a block, with the kernel in powers of their variable."""
+        integrands, count = self.integrands, self.coefficients.shape[1]
+        start, end = integrands.knots[first], integrands.knots[last + 1]
+        centre = 2.0 * fraction(self.edges, panel, t - start - 0.5 * (end - start)) - 1.0
+        scale = (start - end) / (self.edges[panel + 1] - self.edges[panel])
+        shifted = [self.coefficients[panel, power] for power in range(count)]
+        for done in range(count - 1):
+            for power in reversed(range(done, count - 1)):
+                shifted[power] = shifted[power] + centre * shifted[power + 1]
+
+        def add_up(moments: np.ndarray) -> Vector:
+            terms = [shifted[power] * moments[last, power] for power in reversed(range(count))]
+            return reduce(lambda high, low: high * scale + low, terms)
+
+        return ops.branch(
+            first < last,
+            lambda: add_up(integrands.block_moments),
+            lambda: add_up(integrands.moments),
+        )
+
+    def _all_at_once(self, kernel: int, t: float, first: int, last: int, total: Vector) -> Vector:
         """The same sum for the Python engine, in which a loop over the intervals would be slow."""
+        (low, high), (nearest, farthest) = self._delays(kernel, t, first, last), self.panels(kernel)
         if not low < high:
-            return np.zeros(self.rows.shape[2:])
-        within = slice(ops.locate(knots, *pieces, t - high), pieces[1] + 1)
+            return total
+        if nearest == farthest and not self.coefficients[nearest, 1:].any():
+            return total + self._of_window(nearest, t, low, high, (first, last))
+        tails, edges = self.tails[nearest : farthest + 1], self.edges[nearest : farthest + 2]
+        if last == self.integrands.count:
+            return total + self._between(kernel, t, low, high, (first, last))
+        peak = self.integrands.peaks[last]
+        # The bulk of the kernel gives the size of the integral, which tells how much more matters.
+        bulk = np.clip(edges[(tails > _NEGLIGIBLE * tails[0]).sum()], low, high)
+        total = total + self._between(kernel, t, low, bulk, (first, last))
+        least = np.min(_NEGLIGIBLE * abs(total) / peak, where=peak > 0, initial=np.inf)
+        rest = np.clip(edges[(tails > least).sum()], bulk, high)
+        return total + self._between(kernel, t, bulk, rest, (first, last))
+
+    def _of_window(
+        self, panel: int, t: float, low: float, high: float, pieces: tuple[int, int]
+    ) -> Vector:
+        knots = self.integrands.knots
+        ends = ops.locate(knots, *pieces, cast(float, t - np.array([high, low])))
+        oldest, newest = cast(np.ndarray, ends).tolist()
+        cuts = np.clip([low, t - knots[newest], t - knots[oldest + 1], high], low, high)
+        cuts[2] = cuts[2] if oldest < newest else high
+        whole = self.integrands.moments[oldest + 1 : newest, 0].sum(axis=0)
+        parts = self._gauss(np.full(2, panel), np.array([newest, oldest]), t, cuts[::2], cuts[1::2])
+        return self.coefficients[panel, 0] * whole + parts
+
+    def _between(
+        self, kernel: int, t: float, low: float, high: float, pieces: tuple[int, int]
+    ) -> Vector:
+        if not low < high:
+            return np.zeros(())
+        knots, panels = self.integrands.knots, self.panels(kernel)
+        within = slice(
+            ops.locate(knots, *pieces, t - high), ops.locate(knots, *pieces, t - low) + 1
+        )
         cuts = np.concatenate(
             [self.edges[panels[0] : panels[1] + 1], t - knots[within], [low, high]]
         )
         cuts = np.unique(cuts.clip(low, high))
-        middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)[:, None] / 2
-        panel = ops.locate(self.edges, *panels, middles)
-        piece = ops.locate(knots, *pieces, t - middles)
-        s, weights = (middles[:, None] + halves * _NODES).ravel(), (halves * _WEIGHTS).ravel()
-        places = [cast(int, np.repeat(index, len(_NODES))) for index in (panel, piece)]
-        return term(cast(float, s), cast(float, weights), *places).sum(axis=0)
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        times = cast(float, middles), cast(float, t - middles)
+        panel, piece = (
+            ops.locate(self.edges, *panels, times[0]),
+            ops.locate(knots, *pieces, times[1]),
+        )
+        return self._gauss(np.asarray(panel), np.asarray(piece), t, cuts[:-1], cuts[1:])
+
+    def _gauss(
+        self, panels: np.ndarray, pieces: np.ndarray, t: float, low: np.ndarray, high: np.ndarray
+    ) -> Vector:
+        """Gauss's rule on many intervals at once."""
+        knots, (nodes, weights) = self.integrands.knots, self.rule
+        is_wide = (low < high) & (t - knots[pieces] > t - knots[pieces + 1])
+        lengths = (high - low)[is_wide, None]
+        s, weights = (low[is_wide, None] + lengths * nodes).ravel(), (lengths * weights).ravel()
+        panel, piece = (cast(int, index[is_wide].repeat(len(nodes))) for index in (panels, pieces))
+        return self._term(panel, piece, t, s, weights).sum(axis=0)

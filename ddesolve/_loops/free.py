@@ -101,7 +101,9 @@ class FreeLoop(State):
     def has_room(self) -> bool:
         tracker = self.tracker
         needed = tracker.count + ops.where(self.status == NEW, tracker.known_behind, 1)
-        return (self.past.count + 2 < self.capacity) & (needed < tracker.capacity)
+        has_room = (self.past.count + 2 < self.capacity) & (needed < tracker.capacity)
+        convolutions = self.past.convolutions
+        return has_room if convolutions is None else has_room & convolutions.integrands.has_room()
 
     def _can_go_on(self) -> bool:
         is_running = (self.status == RUNNING) & (self.attempts < self.checkpoint)
@@ -132,6 +134,8 @@ class FreeLoop(State):
         terms, past, time_scale = self.terms, self.past, self.time_scales[self.terms.path]
         past.knots[past.count] = past.earliest = terms.t0
         past.rows[past.count, 0] = terms.first_states[terms.path]
+        if past.convolutions is not None:
+            past.convolutions.begin(terms.t0, past.rows[past.count, 0])
         self.trial.begin(ops.larger(abs(terms.t0), _LEAST_TIME * time_scale))
         if self.finder is not None:
             self.finder.begin(time_scale)
@@ -345,6 +349,7 @@ class FreeLoop(State):
     def _jump(self, is_at_jump: bool, has_impulse: bool) -> None:
         jumps = self.jumps
         jumps.follow_discontinuity(is_at_jump & ops.negate(has_impulse) & (self.status == RUNNING))
+        jumps.follow_correction(ops.negate(is_at_jump | has_impulse) & (self.status == RUNNING))
         jumps.apply_impulses(has_impulse & (self.status <= DONE))
         self._stop_if(jumps.has_failed(), BAD_JUMP)
 

@@ -67,6 +67,12 @@ class Jumps(State):
         if self.constraints is not None:
             ops.when(is_wanted, follow)
 
+    def follow_correction(self, is_wanted: bool) -> None:
+        """Keep the algebraic equations true where the running sum of a window was corrected."""
+        convolutions = self.trial.past.convolutions
+        if self.constraints is not None and convolutions is not None and convolutions.windows:
+            ops.when(is_wanted & convolutions.has_corrected, self._make_consistent)
+
     def apply_impulses(self, is_wanted: bool) -> None:
         """All that are due make one jump, together with those that they set off in turn."""
         past = self.trial.past

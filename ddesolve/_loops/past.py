@@ -59,7 +59,8 @@ class Past(State):
         def answer(i: int, delay: float) -> Vector:
             if self.terms.model.kinds[i] is Kind.INTEGRAL:
                 assert self.convolutions is not None
-                return self.integral(i, t, latest(t - self.convolutions.shortest(i)))
+                shortest = self.convolutions.shortest(self.convolutions.kernels[i])
+                return self.integral(i, t, latest(t - shortest))
             if self.terms.model.kinds[i] is Kind.SLOPE:
                 return self.slope(i, time(i, delay))
             return ops.branch(delay == 0, lambda: x, lambda: self.search(i, time(i, delay)))
@@ -89,17 +90,30 @@ class Past(State):
         return ops.branch(
             t <= self.terms.t0,
             lambda: self.terms.history_slope(self._history_time(t)),
-            lambda: slope_at(self.knots, self.rows, self._piece_at(cursor, t), t),
+            lambda: self.slope_in(self._piece_at(cursor, t), t),
+        )
+
+    def slope_in(self, piece: int, t: float) -> Vector:
+        """The derivative of a piece, with the integrands that have been moved out of it."""
+        slope = slope_at(self.knots, self.rows, piece, t)
+        if self.convolutions is None:
+            return slope
+        integrands, is_moved = (
+            self.convolutions.integrands,
+            beside(piece, piece < self.count, self.rows),
+        )
+        return integrands.joined(
+            slope, np.where(is_moved, integrands.at(t), integrands.part(slope))
         )
 
     @ops.subroutine
     def integral(self, i: int, t: float, latest: float) -> Vector:
         """The distributed look-up `i` at the time `t`, which needs no step after `latest`."""
         assert self.convolutions is not None
-        last = ops.where(latest > self.knots[self.count], self.count, self.count - 1)
-        reach, pieces = self.terms.constant_delay(i), (self.knots, self.rows, self.first, last)
-        recent = self.convolutions.of_steps(i, t, reach, *pieces)
-        return self.convolutions.widened(self.convolutions.of_history(i, t) + recent)
+        integrands, is_within = self.convolutions.integrands, latest > self.knots[self.count]
+        ops.when(is_within, lambda: integrands.draft(self.knots, self.rows, self.count))
+        found = self.convolutions.integral(self.convolutions.kernels[i], t, is_within)
+        return integrands.joined(np.zeros(self.rows.shape[2:]), found)
 
     def _history_time(self, t: float) -> float:
         self.earliest = ops.smaller(self.earliest, t)
@@ -110,6 +124,17 @@ class Past(State):
             self.knots, self.first, self.count, t, self.cursors[cursor]
         )
         return piece
+
+    def close_integrals(self) -> None:
+        """Hand the step that was taken to the distributed delays, before `advance`."""
+        if self.convolutions is not None:
+            self.convolutions.take(self.knots, self.rows, self.count)
+
+    def advance(self) -> None:
+        """Make the step that was taken the last complete piece."""
+        self.count = self.count + 1
+        if self.convolutions is not None:
+            self.convolutions.advance()
 
     def jump(self, state: Vector) -> None:
         """Let the state jump at the last node, by a piece without width."""

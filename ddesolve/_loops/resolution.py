@@ -14,6 +14,7 @@ from typing import Literal
 import numpy as np
 
 from .._base import memory, ops
+from .._base.answers import Kind
 from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import rounding
@@ -142,7 +143,9 @@ class Resolution(State):
     def _of_constant_delays(self, start: float, h: float) -> float:
         terms, allowed = self.trial.terms, h
         for i, varies in enumerate(terms.model.is_variable):
-            if not varies:
+            if terms.model.kinds[i] is Kind.INTEGRAL:
+                allowed = ops.smaller(allowed, self._of_kernel(i, start, h))
+            elif not varies:
                 found = self._of_state(i, start - terms.constant_delay(i), h)
                 allowed = ops.smaller(allowed, found)
         if terms.edges is None:
@@ -164,6 +167,28 @@ class Resolution(State):
         self.cursors[i] = oldest = ops.locate(self.knots, 0, self.count, first, self.cursors[i])
         (piece,) = ops.iterate(is_wide, lambda piece: (piece + 1,), (oldest,))
         return ops.branch(self.knots[piece] < last, examine, lambda: span)
+
+    @ops.subroutine
+    def _of_kernel(self, i: int, start: float, h: float) -> float:
+        """A kernel blurs a piece to the width of the panel that reads it, and no further."""
+        convolutions, knots = self.trial.past.convolutions, self.knots
+        assert convolutions is not None
+        first, last = convolutions.panels(convolutions.kernels[i])
+
+        def of_panel(panel: int, allowed: float) -> tuple[int, float]:
+            width, newest = convolutions.widths[panel], start - convolutions.edges[panel]
+
+            def is_read(piece: int, allowed: float) -> bool:
+                return (piece < self.count) & (knots[piece] < newest + allowed) & (width < allowed)
+
+            def of_piece(piece: int, allowed: float) -> tuple[int, float]:
+                longest = ops.larger(ops.larger(self.widths[piece], width), knots[piece] - newest)
+                return piece + 1, ops.smaller(allowed, longest)
+
+            oldest = ops.locate(knots, 0, self.count, start - convolutions.edges[panel + 1])
+            return panel + 1, ops.iterate(is_read, of_piece, (oldest, allowed))[1]
+
+        return ops.iterate(lambda panel, _: panel <= last, of_panel, (first, h))[1]
 
     def _of_edges(self, edges: Edges, start: float, h: float) -> float:
         """Walk through the pieces and the edges together, which are both in the order of time."""

@@ -14,6 +14,7 @@ from .._base.layout import Layout
 from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import rounding
+from .hidden import Hidden
 
 #: A component's size is at most this many times its variation, so an offset costs at most a digit.
 _MOST_OFFSET = 10.0
@@ -61,6 +62,8 @@ class Tolerance(State):
     #: from the origin. So far: the largest size, and the largest distance. Then whether it is still
     #: leaving zero, its absolute tolerance, and its floor, now and at its highest.
     components: np.ndarray
+    #: None without distributed delays.
+    hidden: Hidden | None
     #: Whether the floor is for a unit of time, and not for a step.
     floor_is_rate: bool = True
     has_new: bool = False
@@ -82,6 +85,9 @@ class Tolerance(State):
         self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
         rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
         rows[_VARIATION] = 0.0
+        if self.hidden is not None:  # these never get the user's atol
+            self.hidden.begin(y)
+            is_relative = is_relative | (self.hidden.is_hidden & ops.negate(self.is_fixed))
         rows[_IS_NEW] = is_new = 1.0 * ((size == 0) & is_relative)
         self.has_new = (is_new.max() > 0) | self.is_fixed
         self.time_scale, self.peak = time_scale, size.max()
@@ -92,10 +98,13 @@ class Tolerance(State):
         `blur` is the error that the rounding of the stages' times causes, which no step avoids.
         """
         rows, magnitude = self.components, self.layout.magnitude
+        if self.hidden is not None:
+            start, end = self.hidden.measured(start, end, h)
         rows[_SIZE] = size = np.maximum(magnitude(start), magnitude(end))
         rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_VARIATION])
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
         relative = self.relative(size, reach, rtol)
+        relative = relative if self.hidden is None else relative * self.hidden.stretch(h)
         most_blur = _MOST_FOR_ROUNDING * np.maximum(rows[_PEAK], size)
         blur = np.where(rows[_IS_NEW] > 0, magnitude(blur), np.minimum(magnitude(blur), most_blur))
         rows[_ALLOWED] = rows[_ATOL] + self._floor(h) + relative + blur + 0.0 * size
@@ -147,6 +156,10 @@ class Tolerance(State):
 
         ops.when(self.has_new, settle)
         rows[_PEAK], rows[_VARIATION] = np.maximum(rows[_PEAK], rows[_SIZE]), rows[_REACH]
+        if self.hidden is not None:
+            self.hidden.accept()
+            atol = self.hidden.absolute(self.atol[0], rows[_PEAK], self.rtol)
+            rows[_ATOL] = ops.where(self.is_automatic, rows[_ATOL], atol)
 
     def is_all_zero(self) -> bool:
         """Whether no component has had a size so far."""

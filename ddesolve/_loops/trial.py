@@ -141,7 +141,9 @@ class Trial(State):
         self.starts_at_jump = is_at_jump = is_at_jump | self.is_fixed
         self.has_first_slope = self.has_last_slope & ops.negate(is_at_jump | self.ends_at_jump)
         self.slopes[0] = self.slopes[1]
-        self.past.count, self.index = self.past.count + 1, self.index + 1
+        self.past.close_integrals()
+        self.past.advance()
+        self.index = self.index + 1
         self.tolerance.accept()
         if self.steepness is not None:
             self.steepness.accept()

@@ -4,6 +4,7 @@ The results leave those components out again.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple, cast
 
 import attrs
@@ -14,13 +15,14 @@ from .._base import checks, ops
 from .._base.layout import Layout
 from .._base.names import Names
 from .._base.ops import Vector
+from .._dense.pieces import Pieces
 from .._dense.trajectory import History, history_at
 from ..delays import Delay, DelayedDerivative, DistributedDelay, Item, OneDelay
 from ..sweep import Sweep, pick
 from .integrands import Integrand
 from .keywords import Keywords
 from .lookups import read_request
-from .terms import Term, make_term
+from .terms import Chain, Term, make_term
 
 
 class Parts(NamedTuple):
@@ -35,6 +37,9 @@ class Parts(NamedTuple):
     layout: Layout
     names: Names
     keywords: Keywords
+    #: For each `DistributedDelay`: how it is computed, and its integrand's past in the first path.
+    terms: tuple[Term, ...] = ()
+    pasts: tuple[Pieces, ...] = ()
 
     @property
     def items(self) -> tuple[Item, ...]:
@@ -50,6 +55,25 @@ class Parts(NamedTuple):
         args = tuple([pick(arg, path)[()] if isinstance(arg, Sweep) else arg for arg in self.args])
         first = history if self.y0 is None else np.asarray(pick(self.y0, path))
         return history, args, history_at(first, np.float64(t0), self.layout)
+
+    @property
+    def past_sweeps(self) -> list[Sweep]:
+        """The sweeps that give each path's integrands another past."""
+        args = self.args if any(term.integrand.function for term in self.terms) else ()
+        return [item for item in (self.history, *args) if isinstance(item, Sweep)]
+
+    def pasts_of(self, path: int, t0: float) -> tuple[Pieces, ...]:
+        if self.pasts and not (path and self.past_sweeps):
+            return self.pasts
+        history, args, _ = self.of_path(path, t0)
+        return tuple([term.integrand.before(history, args, t0, term.extent) for term in self.terms])
+
+    def places(self) -> list[tuple[slice, slice]]:
+        """For each term: its own components, and those that take up its integrand."""
+        sizes = [term.count * term.integrand.layout.size for term in self.terms]
+        sizes += [bool(term.panels) * term.integrand.layout.size for term in self.terms]
+        slices = [*starmap(slice, pairwise(accumulate(sizes, initial=self.layout.size)))]
+        return [*zip(slices[: len(self.terms)], slices[len(self.terms) :], strict=True)]
 
 
 class _Source(NamedTuple):
@@ -79,17 +103,18 @@ class ExtendedFunction:
 
     def arguments(self, t: float, state: Vector, lookups: Vector | tuple, args: tuple) -> tuple:
         """The user's `x` and `z`, and the slopes of the further components."""
-        answers, slopes, found = [], [], list(lookups)
+        answers, slopes, integrands, found = [], [], [], list(lookups)
         for where, term, components in self.sources:
             if term is None:
                 (answer,) = found[where]
                 answers.append(answer if components is None else _visible(answer, self.layout))
                 continue
-            own = state[components].reshape(term.count, -1)
-            answer, slope = term(t, _visible(state, self.layout), own, found[where], args)
+            own = state[components].reshape(term.count, -1) if term.count else state
+            answer, slope, kept = term(t, _visible(state, self.layout), own, found[where], args)
             answers.append(answer.reshape(term.integrand.layout.shape).copy()[()])
-            slopes.append(np.ravel(slope))
-        return _visible(state, self.layout), as_z(answers, self.several), slopes
+            slopes += [] if slope is None else [np.ravel(slope)]
+            integrands += [] if kept is None else [kept]
+        return _visible(state, self.layout), as_z(answers, self.several), slopes + integrands
 
 
 def as_z(answers: Sequence[Vector], several: bool) -> Vector | tuple[Vector, ...]:
@@ -122,16 +147,28 @@ class _ExtendedHistory:
         )
 
 
+def with_terms(parts: Parts, t0: float, t1: float) -> Parts:
+    """The parts with their `terms`, unless they have them already, and with their `pasts`."""
+    _, args, x = parts.of_path(0, t0)
+    terms = parts.terms or tuple(
+        make_term(item, integrand_of(item, parts, t0).recorded(t0, x, args), t0, t1)
+        for item in parts.items
+        if isinstance(item, DistributedDelay)
+    )
+    parts = parts._replace(terms=terms, pasts=())
+    return parts._replace(pasts=parts.pasts_of(0, t0))
+
+
 def extended(parts: Parts, t0: float, t1: float) -> Parts:
-    """The same problem, without a `DistributedDelay`."""
-    layout, size = parts.layout, parts.layout.size
-    state, tau, sources = np.arange(size).reshape(layout.shape), list[Item](), []
+    """The same problem, without a `DistributedDelay`. The parts must have their terms."""
+    layout, size = parts.layout, parts.places()[-1][1].stop
+    state, tau, sources = np.arange(layout.size).reshape(layout.shape), list[Item](), []
+    terms = zip(parts.terms, parts.places(), strict=True)
     for item in parts.items:
         term, components, first = None, None, len(tau)
         if isinstance(item, DistributedDelay):
-            term = make_term(item, integrand_of(item, parts, t0), t0, t1)
-            components = slice(size, size := size + term.count * term.integrand.layout.size)
-            tau += term.delays(state, np.arange(size)[components].reshape(term.count, -1))
+            term, (components, kept) = next(terms)
+            tau += term.delays(state, np.arange(size)[kept])
         elif isinstance(item, DelayedDerivative):
             components = slice(layout.size)
             tau.append(DelayedDerivative(_extended_delay(item.tau, layout)))
@@ -142,7 +179,7 @@ def extended(parts: Parts, t0: float, t1: float) -> Parts:
     function = ExtendedFunction(
         parts.name, parts.fun, layout, isinstance(parts.tau, tuple), tuple(sources)
     )
-    y0 = _first_states(parts, [source.term for source in sources if source.term], t0)
+    y0 = _first_states(parts, t0)
     history = _extended_history(parts, size - layout.size)
     items = tuple(tau) or (Delay(t1 - t0, 0),)  # a loop needs a delay, though nothing reads it
     return parts._replace(
@@ -175,12 +212,18 @@ def _extended_history(parts: Parts, extra: int) -> History | Sweep:
     )
 
 
-def _first_states(parts: Parts, terms: list[Term], t0: float) -> np.ndarray | Sweep:
+def _first_states(parts: Parts, t0: float) -> np.ndarray | Sweep:
     def of_path(path: int) -> np.ndarray:
-        history, args, x = parts.of_path(path, t0)
-        return np.concatenate([np.ravel(x), *[term.start(history, args, x) for term in terms]])
+        (_, args, x), terms = parts.of_path(path, t0), parts.terms
+        pasts = parts.pasts_of(path, t0) if any(term.count for term in terms) else parts.pasts
+        own = [term.start(past) for term, past in zip(terms, pasts, strict=True)]
+        # These show the tolerance the level from which each integrand starts.
+        kept = [
+            term.width * term.integrand(np.float64(t0), x, args)
+            for term in terms
+            if not isinstance(term, Chain)
+        ]
+        return np.concatenate([np.ravel(x), *own, *kept])
 
-    has_integrand = any(term.integrand.function for term in terms)
-    inputs = (parts.history, parts.y0, *(parts.args if has_integrand else ()))
-    count = max([len(item) for item in inputs if isinstance(item, Sweep)], default=0)
-    return Sweep([*map(of_path, range(count))]) if count else of_path(0)
+    sweeps = [item for item in (parts.y0, *parts.past_sweeps) if isinstance(item, Sweep)]
+    return Sweep([*map(of_path, range(len(sweeps[0])))]) if sweeps else of_path(0)

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._base import checks
-from .._base.ops import LARGEST_UNROLLED
 
 Kernel: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -29,6 +28,11 @@ _ACCURACY, _NEGLIGIBLE = 1e-11, 1e-16
 _NARROWEST = 1e-7
 _SHARES = np.array([1e-6, 0.02, 0.5, 0.9, 0.999])
 _MOST_OCTAVES, _MOST_PANELS = 600, 5000
+#: Relative to a panel's own size: the error allowed in a tail, and the most that may be noise.
+_ACCURACY_IN_A_TAIL, _LOUDEST_NOISE = 1e-9, 1e-4
+#: As shares of the kernel's integral: the panels that count as zero before its peak, and after it.
+_ZERO_BEFORE, _ZERO_AFTER = 1e-40, 1e-280
+_NO_HINTS = np.empty(0)
 
 
 class Panels(NamedTuple):
@@ -43,6 +47,11 @@ class Panels(NamedTuple):
         panel = (self.edges.searchsorted(s, "right") - 1).clip(0, len(self.masses) - 1)
         u = 2 * (s - self.edges[panel]) / np.diff(self.edges)[panel] - 1
         return (self.coefficients[panel] * u[:, None] ** np.arange(len(_POINTS))).sum(axis=1)
+
+    @property
+    def is_line(self) -> np.ndarray:
+        """For each panel, whether a line stands for the kernel, as it does at a singularity."""
+        return np.asarray(~self.coefficients[:, 2:].any(axis=1))
 
     def share_beyond(self, s: float) -> float:
         return float(self.masses[self.edges[1:] > s].sum() / (self.masses.sum() or 1.0))
@@ -66,13 +75,15 @@ def vectorized(function: Callable[[float], float]) -> Kernel:
     return kernel
 
 
-def make_panels(kernel: Kernel, a: float, b: float, quantiles: Kernel | None) -> Panels:
+def make_panels(
+    kernel: Kernel, a: float, b: float, quantiles: Kernel | None, cuts: np.ndarray = _NO_HINTS
+) -> Panels:
     """Halve panels until the kernel is a polynomial on each. An endless tail is cut off."""
     hints = (quantiles or _rough_quantiles(kernel, a, b))(_SHARES)
     hints = hints[(hints > a) & (hints < b)]
     scale = float(hints[-2:].min(initial=b) - a) if len(hints) or b < math.inf else 1.0
     edges = np.unique(
-        [a, *hints[hints > a + 1e-3 * scale], *([b] if b < math.inf else [a + scale])]
+        [a, *cuts, *hints[hints > a + 1e-3 * scale], *([b] if b < math.inf else [a + scale])]
     )
     edges = _with_tail(kernel, edges) if b == math.inf else edges
     waiting = np.column_stack([edges[:-1], edges[1:]])
@@ -87,8 +98,49 @@ def make_panels(kernel: Kernel, a: float, b: float, quantiles: Kernel | None) ->
         if len(done) + len(low) + 100 * is_narrow.sum() > _MOST_PANELS:
             raise _refusal(f"is too rough, or not finite, near s = {waiting[~is_good][0, 0]:g}")
         done += [_core(kernel, left, right, total) for left, right in waiting[is_narrow]]
-        waiting = np.column_stack([low, (low + high) / 2, (low + high) / 2, high]).reshape(-1, 2)
-    lows, highs, coefficients, sizes = zip(*sorted(done, key=lambda panel: panel[0]), strict=True)
+        waiting = _halves(low, high)
+    return _in_order(done)
+
+
+def with_tails(panels: Panels, kernel: Kernel, end: float) -> Panels:
+    """Panels up to `end`, each of which is accurate relative to the kernel's size within it."""
+    edges, is_line, total = panels.edges.tolist(), panels.is_line, panels.masses.sum()
+    peak, narrowest = panels.quantile(0.5), _NARROWEST * (panels.quantile(0.9) - edges[0])
+    old = np.column_stack([edges[:-1], edges[1:]])
+    done = list(
+        zip(*old[is_line].T, panels.coefficients[is_line], panels.masses[is_line], strict=True)
+    )
+    while edges[-1] < end:
+        edges.append(min(2 * edges[-1] - edges[0], end))
+    waiting = np.column_stack([edges[:-1], edges[1:]])
+    waiting = np.vstack([old[~is_line], waiting[len(old) :]])
+    before = np.full(len(waiting), math.inf)
+    while len(waiting):
+        series, errors, masses = _fits(kernel, waiting)
+        least = np.where(waiting[:, 1] < peak, _ZERO_BEFORE, _ZERO_AFTER) * total
+        is_zero = ~((masses > least) & (errors < math.inf))
+        series[is_zero], errors[is_zero], masses[is_zero] = 0.0, 0.0, 0.0
+        misses = errors / np.where(is_zero, 1.0, masses)
+        is_good = (misses <= _ACCURACY_IN_A_TAIL) | (np.diff(waiting)[:, 0] <= narrowest)
+        is_good |= _is_noise(misses, before) | (len(done) + len(waiting) > _MOST_PANELS // 4)
+        done += zip(*waiting[is_good].T, series[is_good] @ _TO_POWERS, masses[is_good], strict=True)
+        waiting, before = _halves(*waiting[~is_good].T), misses[~is_good].repeat(2)
+    last = max([high for _, high, _, mass in done if mass], default=math.inf)
+    return _in_order([panel for panel in done if panel[1] <= last])
+
+
+def _is_noise(misses: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Halving leaves noise in both halves of a panel, and a kink or a singularity in only one."""
+    stays = (misses > before / 8) & (misses < _LOUDEST_NOISE)
+    return stays.reshape(-1, 2).all(axis=1).repeat(2) if stays.any() else stays
+
+
+def _halves(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.column_stack([low, (low + high) / 2, (low + high) / 2, high]).reshape(-1, 2)
+
+
+def _in_order(panels: list[tuple[float, float, np.ndarray, float]]) -> Panels:
+    lows, highs, coefficients, sizes = zip(*sorted(panels, key=lambda panel: panel[0]), strict=True)
     return Panels(np.array([*lows, highs[-1]]), np.array(coefficients), np.array(sizes))
 
 
@@ -170,18 +222,3 @@ def _peak(kernel: Kernel, low: float, high: float) -> float:
 
 def _refusal(cause: str) -> ValueError:
     return ValueError(f"the kernel {cause}; correct it, or limit its range with between=(a, b)")
-
-
-def exponential_tail(
-    panels: Panels, start: float, end: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rates and weights such that ``weights @ exp(-rates * (s - start))`` is the kernel."""
-    # A few more than are needed make a large array, which compiles far sooner than unrolled ones.
-    count = max(math.ceil(2.5 * math.log(480 * end / start)), LARGEST_UNROLLED + 1)
-    rates = np.geomspace(0.05 / end, 24 / start, count)
-    s = np.geomspace(start, end, 40 * len(rates))
-    values, basis = panels(s) * (s < panels.edges[-1]), np.exp(-np.outer(s - start, rates))
-    lengths = np.gradient(s)
-    weights = np.linalg.lstsq(basis[::2] * lengths[::2, None], (values * lengths)[::2], 1e-13)[0]
-    error = abs(basis @ weights - values) @ lengths + 1e-16 * abs(weights) @ (1 / rates)
-    return (rates, weights) if error <= 100 * _ACCURACY * panels.masses.sum() else None

@@ -42,7 +42,7 @@ from ..problem import (
 from ..solution import DDESolution
 from ..sweep import pick
 from .diffusion import with_diffusion
-from .distributed import Parts, extended
+from .distributed import Parts, extended, with_terms
 from .equation import Equation, RightHandSide
 from .events import read_events
 from .impulses import read_rule
@@ -103,12 +103,12 @@ def _equation(
     parts: Parts, span: tuple[float, float], breakpoints: tuple[float, ...],
     driver: Driver | _Process | None, mass: Mass | None, vectorized: bool,
 ) -> Equation:  # fmt: skip
-    given = parts if parts.is_distributed else None
-    if given is not None and (driver is not None or vectorized):
+    if parts.is_distributed and (driver is not None or vectorized):
         raise ValueError(
             "a DistributedDelay adds components to the state, which a driver and a vectorized "
             "function do not cover; leave out vectorized, and give an input as a term of a DDE"
         )
+    given = with_terms(parts, *span) if parts.is_distributed else None
     name, fun, args, history, y0, tau, layout, *_ = (
         parts if given is None else extended(given, *span)
     )
@@ -137,7 +137,7 @@ def changed_equation(
     parts = was if args is None else was._replace(args=_new_args(checked_args(args), was))
     if tau is not None:
         items = _with_positional_integrands(checked_tau(tau), was.args, was.keywords)
-        parts = parts._replace(tau=_like(items, was.tau))
+        parts = parts._replace(tau=_like(items, was.tau), terms=())
     if history is not None:
         checked = checked_history(history, was.names)
         parts = parts._replace(history=_history(checked, old.t0, old.driver))

@@ -1,10 +1,10 @@
 """The three ways to compute a distributed delay, each with further components of the state.
 
-A term says which look-ups it needs, where its components start, and what their slopes are.
+A term says which look-ups it needs, where its `count` rows of components start, and what their
+slopes are. If it has `panels`, the loop also keeps its integrand as pieces, and integrates those.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, cast
 
@@ -13,31 +13,24 @@ import numpy as np
 
 from .._base.ops import Vector
 from .._dense.pieces import Pieces
-from .._dense.trajectory import History
 from ..delays import Delay, DistributedDelay
-from .integrands import Integrand, integral
-from .kernels import Kernel, Panels, exponential_tail, make_panels, vectorized
+from .integrands import Extent, Integrand, integral
+from .kernels import Kernel, Panels, make_panels, vectorized, with_tails
+from .spikes import check_mass, with_spikes
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
 
 #: The longest chain that stands for a gamma kernel.
 _MOST_LINKS = 30
-#: In units of the kernel's 90% quantile: where a long tail is handed to exponentials.
-_TAIL_STARTS = (4, 8, 16, 32)
+#: An exponential of minus this number is about to underflow.
+_UNDERFLOW = 700.0
 
 
 class Convolution(Delay):
-    """The look-up of an integral over the past, of the forcing of some components."""
+    """The look-up of an integral over the past, of the integrand that some components take up."""
 
-    __slots__ = ("history", "leak", "panels")
-
-    def __init__(
-        self, reach: float, components: np.ndarray, panels: Panels, leak: float,
-        history: Callable[[History, tuple], Pieces],
-    ) -> None:  # fmt: skip
-        super().__init__(reach, components)
-        self.panels, self.leak, self.history = panels, leak, history
+    __slots__ = ()
 
 
 @attrs.frozen(eq=False)
@@ -50,19 +43,30 @@ class Window:
     ends: tuple[float, float]
     count = 1
 
+    @property
+    def panels(self) -> Panels:
+        mass = abs(self.height) * self.width
+        return Panels(np.array(self.ends), np.array([[self.height]]), np.array([mass]))
+
+    @property
+    def width(self) -> float:
+        return self.ends[1] - self.ends[0]
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.ends[1], self.ends[1], self.ends[1], lambda s: 1.0 * (s < self.ends[1]))
+
     def delays(self, state: np.ndarray, _: np.ndarray) -> list[Delay]:
         return [Delay(end, state) for end in self.ends if end]
 
-    def start(self, history: History, args: tuple, _: Vector) -> np.ndarray:
-        past = self.integrand.before(
-            history, args, self.t0, self.ends[1], self.ends[1], lambda _: 1.0
-        )
+    def start(self, past: Pieces) -> np.ndarray:
         return self.height * integral(past, np.ones_like, self.t0, *self.ends)
 
     def __call__(self, t: float, x: Vector, own: Vector, z: list, args: tuple) -> tuple:
-        (a, b), (newest, oldest) = self.ends, z if self.ends[0] else (x, *z)
-        gain = self.integrand(t - a, newest, args) - self.integrand(t - b, oldest, args)
-        return own[0], self.height * gain
+        """The answer, the slopes of its own components, and the integrand to be kept."""
+        (a, b), now = self.ends, self.integrand(t, x, args)
+        newest = self.integrand(t - a, z[0], args) if a else now
+        return own[0], self.height * (newest - self.integrand(t - b, z[-1], args)), now
 
 
 @attrs.frozen(eq=False)
@@ -74,20 +78,27 @@ class Chain:
     count: int
     rate: float
     shift: float
+    panels = None
+
+    @property
+    def extent(self) -> Extent:
+        from scipy.special import gammaincc
+
+        ages = self.count, 60 + 3 * self.count, _UNDERFLOW
+        scale, reach, limit = (self.shift + age / self.rate for age in ages)
+        beyond = lambda s: gammaincc(self.count, self.rate * max(s - self.shift, 0))
+        return Extent(scale, reach, limit, beyond)
 
     def delays(self, state: np.ndarray, _: np.ndarray) -> list[Delay]:
         return [Delay(self.shift, state)] if self.shift else []
 
-    def start(self, history: History, args: tuple, _: Vector) -> np.ndarray:
-        from scipy.special import gammaincc
-
-        scale = self.shift + self.count / self.rate
-        reach = self.shift + (60 + 3 * self.count) / self.rate
-        beyond = lambda s: gammaincc(self.count, self.rate * max(s - self.shift, 0))
-        past = self.integrand.before(history, args, self.t0, reach, scale, beyond)
+    def start(self, past: Pieces) -> np.ndarray:
         if len(past.knots) == 2 and past.degree == 1:
             return np.tile(past.rows[0, 0], self.count)
-        links = [partial(self._density, k) for k in range(self.count)]
+        links, reach = (
+            [partial(self._density, k) for k in range(self.count)],
+            self.t0 - past.knots[0],
+        )
         return np.concatenate([integral(past, link, self.t0, self.shift, reach) for link in links])
 
     def _density(self, link: int, s: np.ndarray) -> np.ndarray:
@@ -96,46 +107,38 @@ class Chain:
 
     def __call__(self, t: float, x: Vector, own: Vector, z: list, args: tuple) -> tuple:
         first = self.integrand(t - self.shift, z[0] if self.shift else x, args)
-        return own[-1], self.rate * (np.concatenate([first[None], own[:-1]]) - own)
+        return own[-1], self.rate * (np.concatenate([first[None], own[:-1]]) - own), None
 
 
 @attrs.frozen(eq=False)
 class Quadrature:
-    """Any kernel. The steps within `reach` are integrated, and older ones fade in exponentials."""
+    """Any kernel. The loop integrates it against the pieces of the integrand."""
 
     integrand: Integrand
-    t0: float
     panels: Panels
-    scale: float
+    #: The range of delays that holds most of its mass.
+    width: float
+    #: The delay beyond which that mass is negligible, and the length of the span.
     reach: float
-    rates: np.ndarray
-    weights: np.ndarray
+    span: float
+    count = 0
 
     @property
-    def count(self) -> int:
-        return 1 + len(self.rates)
+    def extent(self) -> Extent:
+        return Extent(
+            self.width, self.reach, float(self.panels.edges[-1]), self.panels.share_beyond
+        )
 
-    def delays(self, state: np.ndarray, own: np.ndarray) -> list[Delay]:
+    def delays(self, state: np.ndarray, kept: np.ndarray) -> list[Delay]:
         # The first end of the kernel's range is there to be stepped on, like any delay.
-        ends = [end for end in (self.panels.edges[0], self.reach * bool(len(self.rates))) if end]
-        integral = Convolution(self.reach, own[0], self.panels, 1 / self.scale, self._before)
-        return [integral, *[Delay(float(end), state) for end in ends]]
+        first = float(self.panels.edges[0])
+        return [Convolution(min(self.reach, self.span), kept), *[Delay(first, state)] * bool(first)]
 
-    def _before(self, history: History, args: tuple) -> Pieces:
-        reach, beyond = self.panels.edges[-1], self.panels.share_beyond
-        return self.integrand.before(history, args, self.t0, reach, self.scale, beyond)
+    def start(self, _: Pieces) -> np.ndarray:
+        return np.empty(0)
 
-    def start(self, _: History, args: tuple, x: Vector) -> np.ndarray:
-        first = self.integrand(np.float64(self.t0), x, args)
-        return np.append(self.scale * first, np.zeros(len(self.rates) * len(first)))
-
-    def __call__(self, t: float, x: Vector, own: Vector, z: list, args: tuple) -> tuple:
-        slope = self.integrand(t, x, args) - own[0] / self.scale
-        if not len(self.rates):
-            return z[0], slope
-        leaving = self.integrand(t - self.reach, z[-1], args) * (t - self.reach > self.t0)
-        fading = leaving - self.rates[:, None] * own[1:]
-        return z[0] + self.weights @ own[1:], np.concatenate([slope[None], fading])
+    def __call__(self, t: float, x: Vector, _: Vector, z: list, args: tuple) -> tuple:
+        return z[0], None, self.integrand(t, x, args)
 
 
 Term: TypeAlias = Window | Chain | Quadrature
@@ -149,7 +152,11 @@ def make_term(item: DistributedDelay, integrand: Integrand, t0: float, t1: float
         return Window(integrand, t0, float(density(item)(np.array((a + b) / 2))), (a, b))
     if (chain := as_chain(item)) is not None:
         return Chain(integrand, t0, *chain, a)
-    return _quadrature(panels_of(item), integrand, t0, t1 - t0, b)
+    panels, span = panels_of(item), t1 - t0
+    reach, width = float(panels.edges[-1]), panels.quantile(0.9) - a
+    # After a long decay, the far tail of the kernel may be most of the integral.
+    panels = with_tails(panels, density(item), min(b, 8 * (span + reach)))
+    return Quadrature(integrand, panels, width, min(reach, float(panels.edges[-1])), span)
 
 
 def _family(item: DistributedDelay) -> str | None:
@@ -176,16 +183,11 @@ def density(item: DistributedDelay) -> Kernel:
 
 def panels_of(item: DistributedDelay) -> Panels:
     quantiles = getattr(item.kernel, "ppf", None) or getattr(item.kernel, "icdf", None)
-    return make_panels(density(item), *item.between, quantiles)
-
-
-def _quadrature(
-    panels: Panels, integrand: Integrand, t0: float, span: float, b: float
-) -> Quadrature:
-    typical, support, none = panels.quantile(0.9), float(panels.edges[-1]), np.empty(0)
-    scale = typical - float(panels.edges[0])
-    for start in typical * np.array(_TAIL_STARTS):
-        is_long = b == math.inf and 2 * start < span and 4 * start < support
-        if is_long and (tail := exponential_tail(panels, start, span)):
-            return Quadrature(integrand, t0, panels, scale, float(start), *tail)
-    return Quadrature(integrand, t0, panels, scale, min(support, span), none, none)
+    kernel, (a, b) = density(item), item.between
+    if isinstance(item.kernel, float):
+        return make_panels(kernel, a, b, None)
+    function = item.kernel if callable(item.kernel) else None
+    panels = with_spikes(partial(make_panels, kernel, a, b, quantiles), kernel, function, b)
+    if hasattr(item.kernel, "cdf"):
+        check_mass(panels, item.kernel.cdf)
+    return panels

@@ -39,6 +39,8 @@ class AlignedRun(Run):
         super().__init__(job, schedule, paths, lanes, capacity)
         equation = job.equation
         self.past.rows[0, 0] = self.terms.first_states[0]
+        if self.past.convolutions is not None:
+            self.past.convolutions.begin(equation.t0, self.past.rows[0, 0])
         edges, lagged, h = self.terms.edges, self._lagged_edges(), self._grid.mean_step
         self._loop = AlignedLoop(
             terms=self.terms,
@@ -131,6 +133,8 @@ class AlignedRun(Run):
         past.first, loop.stop = 0 if self.job.keeps_steps else past.count, past.count + count
         past.knots[past.count : loop.stop + 1] = self._grid.nodes(loop.step, loop.step + count)
         self._drive_until(past.knots[loop.stop])
+        if past.convolutions is not None and not past.convolutions.integrands.has_room(count):
+            past.convolutions.make_room(count, may_forget=True)
         return past.count
 
     def _note_failure(self, lane: int, piece: int, step: int) -> None:

@@ -13,7 +13,6 @@ from numpy.polynomial import chebyshev
 
 from .._base import random
 from .._base.times import EPS
-from .._dense.pieces import slope_at
 from .._loops.free import FreeLoop
 
 _SAMPLES, _SEED = 2048, np.array([0xA0D17], np.uint64)
@@ -82,7 +81,7 @@ class Auditor:
     def _defects(self, pieces: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The defects at `times`, times the lengths of their steps, in tolerances."""
         past, terms, tolerance = self._loop.past, self._loop.terms, self._loop.trial.tolerance
-        slopes = slope_at(past.knots, past.rows, pieces, times)  # type: ignore[arg-type]
+        slopes = past.slope_in(pieces, times)  # type: ignore[arg-type]
         slopes = slopes if terms.model.mass is None else np.array([*map(terms.model.mass, slopes)])
         states = past.completed(times)  # type: ignore[arg-type]
         wanted = [
@@ -100,7 +99,11 @@ class Auditor:
         first, last = past.rows[piece : piece + 2, 0]
         h = end - start
         blur = EPS * abs(end) / h * tolerance.layout.magnitude(last - first)  # from rounded times
-        allowed = tolerance.in_hindsight(first, last) + blur
+        stretch: np.ndarray | float = 1.0
+        if (hidden := tolerance.hidden) is not None:
+            last = last + hidden.level(past.slope_in(piece, (start + end) / 2))
+            stretch = hidden.stretch(h)
+        allowed = tolerance.in_hindsight(first, last) * stretch + blur
         if self._loop.trial.linear is not None:
             allowed = allowed + h * self._stiff_defect((start + end) / 2, allowed)
         return h / allowed

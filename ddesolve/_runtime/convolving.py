@@ -1,42 +1,164 @@
-"""Lays out one path's integrals over the past as the free loop takes them."""
+"""Lays out the integrals over the past as the loops take them."""
 
-from typing import cast
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .._dense.pieces import widen
-from .._loops.convolution import Convolutions
+from .._base.layout import Layout
+from .._dense.pieces import Pieces
+from .._loops.convolution import Convolutions, Window
+from .._loops.hidden import Hidden
+from .._loops.integrands import Integrands, moments_of_powers
+from .._prepare import terms
 from .._prepare.equation import Equation
-from .._prepare.terms import Convolution
+from .._prepare.integrands import DEGREE
+from .._prepare.job import Job
+from .._prepare.kernels import Panels
+from .._prepare.options import Adaptive
+
+#: With fixed steps: the share by which a window's running sum may be wrong, and how often it is
+#: checked in the window's length.
+_DRIFT, _CHECKS = 1e-10, 8
+#: With adaptive steps, that share in units of `rtol`.
+_DRIFT_IN_TOLERANCES = 0.3
+#: A step need not resolve a panel that has less than this share of its kernel's integral.
+_NEGLIGIBLE = 1e-10
+_FIRST_STEPS = 256
+
+#: Knots, and for each a packed row of coefficients in rising powers.
+_Table = tuple[np.ndarray, np.ndarray]
 
 
-def make_convolutions(equation: Equation, path: int) -> Convolutions | None:
-    if not (positions := equation.convolution_positions):
+class _Kept(NamedTuple):
+    """A term whose integrand is kept as pieces."""
+
+    term: terms.Window | terms.Quadrature
+    past: Pieces
+    #: The components of the state that are its own, and those that take up its integrand.
+    own: slice
+    integrand: slice
+
+
+def _kept(equation: Equation, path: int) -> list[_Kept]:
+    if (given := equation.given) is None or not any(term.panels for term in given.terms):
+        return []
+    triples = zip(given.terms, given.pasts_of(path, equation.t0), given.places(), strict=True)
+    return [_Kept(t, past, *at) for t, past, at in triples if not isinstance(t, terms.Chain)]
+
+
+def has_own_pasts(equation: Equation) -> bool:
+    """Whether each path needs its own table of an integrand's history."""
+    given = equation.given
+    return given is not None and bool(given.past_sweeps) and any(t.panels for t in given.terms)
+
+
+def make_convolutions(
+    job: Job, path: int, is_aligned: bool, empty: Callable[..., np.ndarray]
+) -> Convolutions | None:
+    """The aligned loop gets no history, since its paths would need different knots for that."""
+    equation, steps, packed = job.equation, job.steps, job.equation.layout.packed_shape
+    if not (kept := _kept(equation, 0 if is_aligned else path)):
         return None
-    assert equation.given is not None and isinstance(equation.tau, tuple)
-    items = [item for item in equation.tau if isinstance(item, Convolution)]
-    history, args, _ = equation.given.of_path(path, equation.t0)
-    tables, layout = [item.history(history, args) for item in items], equation.layout
-    degree, count = max(table.degree for table in tables), len(equation.delays)
-    ranges, leaks, rows, panel, piece = np.zeros((count, 4), int), np.zeros(count), [], 0, 0
-    components = np.concatenate([np.ravel(cast(np.ndarray, item.components)) for item in items])
-    start, stop = int(components.min()), int(components.max()) + 1
-    for i, item, table in zip(positions, items, tables, strict=True):
-        panels, pieces = len(item.panels.edges), len(table.knots)
-        ranges[i], leaks[i] = (panel, panel + panels - 2, piece, piece + pieces - 2), item.leak
-        panel, piece = panel + panels, piece + pieces
-        own: np.ndarray = np.zeros((pieces, degree, layout.size), layout.dtype)
-        own[..., item.components] = widen(table.rows, degree)
-        own = own[..., start:stop]
-        rows.append(np.stack([own.real, own.imag], axis=2) if layout.is_complex else own)
+    panels, first = [item.term.panels for item in kept], kept[0].integrand.start
+    count = max(part.coefficients.shape[1] for part in panels)
+    powers = job.degree if is_aligned and job.recording else max(job.degree, DEGREE + 1)
+    tables = [] if is_aligned else [_table(item, first, equation.layout, powers) for item in kept]
+    pieces = _ranges([len(knots) for knots, _ in tables], 1) if tables else [(1, 0)] * len(kept)
+    windows = [
+        Window(k, own.start, place.start - first, own.stop - own.start)
+        for k, (term, _, own, place) in enumerate(kept)
+        if term.count
+    ]
+    kernels, shortest = np.zeros(len(equation.delays), int), min(k.term.width for k in kept)
+    kernels[equation.convolution_positions] = np.flatnonzero([not k.term.count for k in kept])
     return Convolutions(
-        edges=np.concatenate([item.panels.edges for item in items]),
-        coefficients=np.concatenate(
-            [np.pad(i.panels.coefficients, ((0, 1), (0, 0))) for i in items]
-        ),
-        components=(start, stop, layout.size),
-        knots=np.concatenate([table.knots for table in tables]),
-        rows=np.concatenate(rows),
-        ranges=ranges,
-        leaks=leaks,
+        integrands=_make_integrands(equation, tables, first, (count, powers), empty),
+        edges=np.concatenate([part.edges for part in panels]),
+        coefficients=np.vstack([_padded(part.coefficients, count) for part in panels]),
+        tails=np.concatenate([np.append(0.0, part.masses[::-1]).cumsum()[::-1] for part in panels]),
+        widths=np.concatenate([*map(_widths, panels)]),
+        ranges=np.hstack([_ranges([len(part.edges) for part in panels], 0), pieces]),
+        rule=_gauss_rule((count + powers) // 2),
+        kernels=kernels,
+        windows=tuple(windows),
+        is_aligned=is_aligned,
+        drift=_DRIFT_IN_TOLERANCES * steps.rtol if isinstance(steps, Adaptive) else _DRIFT,
+        interval=shortest if isinstance(steps, Adaptive) else shortest / _CHECKS,
+        highs=np.zeros((1, *packed)) if isinstance(steps, Adaptive) else None,
+        keys=np.zeros((Convolutions.SLOTS + 1, 3)),
+        known=np.zeros((Convolutions.SLOTS, *packed[:-1], packed[-1] - first)),
     )
+
+
+def _ranges(lengths: list[int], start: int) -> list[tuple[int, int]]:
+    """The first and the last interval of each of some consecutive lists of knots."""
+    ends = (start + np.cumsum(lengths)).tolist()
+    return [(end - length, end - 2) for end, length in zip(ends, lengths, strict=True)]
+
+
+def _padded(coefficients: np.ndarray, count: int) -> np.ndarray:
+    padded = np.zeros((len(coefficients) + 1, count))
+    padded[:-1, : coefficients.shape[1]] = coefficients
+    return padded
+
+
+def _widths(panels: Panels) -> np.ndarray:
+    counts = panels.masses > _NEGLIGIBLE * panels.masses.sum()
+    return np.append(np.where(counts, np.diff(panels.edges), np.inf), np.inf)
+
+
+@cache
+def _gauss_rule(count: int) -> np.ndarray:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return np.array([nodes + 1, weights]) / 2
+
+
+def _table(item: _Kept, first: int, layout: Layout, powers: int) -> _Table:
+    """The past of one integrand, with zeros for the others."""
+    knots, rows = item.past.knots, item.past.rows
+    (wide,) = np.nonzero(np.diff(knots) > 0)
+    bubbles = np.zeros((len(wide), powers, rows.shape[2]), rows.dtype)
+    bubbles[:, 0], bubbles[:, 1 : rows.shape[1]] = rows[wide, 0] - rows[wide + 1, 0], rows[wide, 1:]
+    table: np.ndarray = np.zeros((len(wide) + 1, powers, layout.size - first), layout.dtype)
+    own = table[:-1, :, item.integrand.start - first : item.integrand.stop - first]
+    own[:, 0], own[:, 1:] = rows[wide, 0], np.diff(bubbles, axis=1)
+    packed = np.stack([table.real, table.imag], axis=2) if layout.is_complex else table
+    return np.append(knots[wide], knots[-1]), packed
+
+
+def _make_integrands(
+    equation: Equation, tables: list[_Table], first: int, counts: tuple[int, int],
+    empty: Callable[..., np.ndarray],
+) -> Integrands:  # fmt: skip
+    """`counts` are those of the moments and of the powers."""
+    layout, knots = equation.layout, np.concatenate([[equation.t0], *[k for k, _ in tables]])
+    given, shape = len(knots), (*layout.packed_shape[:-1], layout.size - first)
+    capacity = given + _FIRST_STEPS
+    integrands = Integrands(
+        components=range(first, layout.size),
+        knots=np.append(knots, np.full(_FIRST_STEPS + 1, equation.t0)),
+        rows=empty(capacity + 1, counts[1], *shape),
+        moments=empty(capacity + 1, counts[0], *shape),
+        block_moments=empty(capacity + 1, counts[0], *shape),
+        sizes=np.zeros(capacity + 1, int),
+        peaks=empty(capacity + 1, *shape),
+        table=moments_of_powers(counts[0]),
+        given=given,
+        capacity=capacity,
+    )
+    integrands.peaks[0] = integrands.moments[0] = integrands.rows[given] = 0.0
+    if tables:
+        integrands.rows[1:given] = np.concatenate([rows for _, rows in tables])
+    return integrands
+
+
+def make_hidden(equation: Equation) -> Hidden | None:
+    if (given := equation.given) is None:
+        return None
+    layout, kinds = equation.layout, np.zeros((2, equation.layout.size))
+    kinds[0, given.layout.size :] = 1.0
+    for term, (_, integrand) in zip(given.terms, given.places(), strict=True):
+        kinds[1, integrand] = 0.0 if isinstance(term, terms.Chain) else term.width
+    return Hidden(layout=layout, kinds=kinds, levels=np.zeros((2, *layout.packed_shape)))

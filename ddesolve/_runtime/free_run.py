@@ -181,6 +181,12 @@ class FreeRun(Run):
             return
         if self.past.count + 2 >= loop.capacity:
             self._move_past()
+        if (convolutions := self.past.convolutions) and not convolutions.integrands.has_room():
+            # The audit of a path whose steps are kept comes at its end.
+            may_forget = self._auditor is None or not loop.keeps_steps
+            if may_forget:
+                self.audit_so_far()
+            convolutions.make_room(min(loop.capacity, _FIXED_STEPS_IN_A_CHUNK), may_forget)
         is_half_full = tracker.count > tracker.capacity // 2
         if is_half_full and self._can_forget and loop.status == free.RUNNING:
             tracker.forget_before(self._oldest_needed)

@@ -20,6 +20,7 @@ from .._loops.tracker import Tracker
 from .._loops.trial import Trial
 from .._prepare.job import Job
 from .._prepare.options import Adaptive
+from .convolving import make_hidden
 from .events import make_impulses
 from .implicit import make_constraints, make_linear, make_memory
 from .network import distinct_delays
@@ -127,7 +128,7 @@ def _make_tracker(run: Run) -> Tracker:
 
 def _make_tolerance(job: Job, steps: Adaptive, is_fixed: bool) -> Tolerance:
     layout, atol = job.equation.layout, np.empty((1, job.equation.layout.size))
-    atol[0] = _SMALLEST_ATOL + (0.0 if steps.atol is None else np.min(steps.atol))
+    atol[0] = _SMALLEST_ATOL
     if steps.atol is not None:
         atol[0, : job.equation.visible.size] = steps.atol + _SMALLEST_ATOL
     return Tolerance(
@@ -140,6 +141,7 @@ def _make_tolerance(job: Job, steps: Adaptive, is_fixed: bool) -> Tolerance:
         origin=np.empty((1, *layout.packed_shape)),
         is_fixed=is_fixed,
         components=np.zeros((Tolerance.ROWS, *layout.shape)),
+        hidden=make_hidden(job.equation),
     )
 
 

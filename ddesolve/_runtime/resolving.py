@@ -19,7 +19,8 @@ def make_resolution(job: Job, trial: Trial, reach: float, steps: int) -> Resolut
     """It has room for so many `steps`. `reach` is the longest constant delay of all paths."""
     equation, weights = job.equation, stage_weights(job.method)
     earliest = -math.inf if any(equation.is_variable) else equation.t0 - reach
-    starts, widths = _of_history(job, earliest)
+    pasts = [past.knots[0] for past in equation.parts.pasts]
+    starts, widths = _of_history(job, min([earliest, *pasts]))
     spare = np.full(steps, math.inf)
     return Resolution(
         trial=trial,
@@ -55,6 +56,7 @@ def _of_history(job: Job, earliest: float) -> tuple[np.ndarray, np.ndarray]:
         sharp += [table.knots] * (table.degree == 1)
     if (edges := job.equation.edges) is not None and edges.tables.history is not None:
         parts.append(edges.tables.history.knots)
+    parts += [np.unique(past.knots) for past in job.equation.parts.pasts if past.degree > 1]
     if not parts:
         return np.empty(0), np.empty(0)
     sharp += [knots[1:][np.diff(knots) == 0] for knots in parts]

@@ -16,6 +16,7 @@ from .._loops.past import Past
 from .._loops.sampling import Sampler
 from .._prepare.job import Job
 from .._prepare.schedule import Schedule
+from .._prepare.terms import Window
 from .._roots import Roots
 from ..ensemble import Failure
 from ..paths import Wiener
@@ -57,7 +58,7 @@ class Run(ABC):
         shape = job.equation.layout.packed_shape
         self.past = Past(
             terms=self.terms,
-            convolutions=make_convolutions(job.equation, paths[0]),
+            convolutions=make_convolutions(job, paths[0], schedule.lags is not None, self._empty),
             knots=np.empty(capacity + 1),
             rows=self._empty(capacity + 1, job.degree, *shape),
             cursors=np.zeros(len(schedule.delays), dtype=int),
@@ -151,8 +152,8 @@ class Run(ABC):
     def _bundle(self, paths: slice, pieces: Pieces, jumps: np.ndarray, earliest: float) -> Bundle:
         """The dense output of some of the paths, from packed pieces with an axis for them."""
         equation, noise = self.job.equation, None if self.driver is None else self.driver.pieces
-        if self.past.convolutions is not None:
-            earliest = min(earliest, float(self.past.convolutions.knots.min()))
+        if equation.given is not None and callable(equation.history):
+            earliest = min(earliest, *[float(past.knots[0]) for past in equation.given.pasts])
         pieces = Pieces(
             pieces.knots, equation.shown(equation.layout.unpack_along(pieces.rows, 2), 2)
         )
@@ -206,10 +207,13 @@ class Run(ABC):
     def _make_brownian(self) -> Brownian | None:
         if (diffusion := self.job.equation.diffusion) is None:
             return None
-        shape = diffusion.layout.shape[-1:]
+        shape, terms = diffusion.layout.shape[-1:], self.job.equation.parts.terms
+        # A window counts once, not twice, or a seed would give other paths than it always has.
+        spare = sum(term.integrand.layout.size for term in terms if isinstance(term, Window))
         return Brownian(
             seeds=self._per_path(random.driver_seeds(self.job.stream, self._indices)),
             motions=np.arange(math.prod(shape), dtype=np.uint64).reshape(1, *shape),
+            stride=math.prod(shape) - spare * (len(diffusion.layout.shape) == 1),
             increments=self._empty(1, *shape),
             has_cells=diffusion.cell is not None,
             cell=diffusion.cell or 0.0,

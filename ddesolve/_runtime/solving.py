@@ -13,6 +13,7 @@ from ..ensemble import Ensemble, Failure, join
 from ..solution import DDESolution
 from . import advice, output
 from .aligned_run import AlignedRun
+from .convolving import has_own_pasts
 from .driving import window_length
 from .free_run import FreeRun
 from .run import Run
@@ -45,7 +46,7 @@ def solve_block(job: Job, paths: range, monitor: Monitor) -> Ensemble:
     """The ensemble of these paths."""
     lanes = -(-len(paths) // LANES) * LANES if job.can_use_lanes else 1
     is_adaptive = job.schedule.grid is None
-    has_own_tables = job.equation.edges is not None or bool(job.equation.convolution_positions)
+    has_own_tables = job.equation.edges is not None or has_own_pasts(job.equation)
     noise = job.schedule.noise
     has_own_tables |= noise is not None and window_length(job, job.schedule) <= noise.pieces
     shares_memory = (

@@ -1,6 +1,7 @@
 """Distributed delays."""
 
 import math
+import time
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +22,7 @@ from ddesolve import (
     solve_dde,
     solve_ensemble,
 )
-from ddesolve.analysis import sensitivity
+from ddesolve.analysis import lyapunov_exponents, sensitivity
 
 GAMMA, hill = stats.gamma(3, scale=0.5), lambda t, y: 2 * y / (1 + y**10)
 #: Each has a kernel with a short cut, and the same as a function, which takes the quadrature.
@@ -100,7 +101,14 @@ def test_any_kernel_gives_the_exponential_solution(name):
 def test_a_long_tail_is_not_integrated_step_by_step(name):
     solver = Solver(exponential(*KERNELS[name], 0.002, 1000), t_eval=[1000], max_step=1)
     assert solver.solve().y[0, 0] == pytest.approx(math.exp(2), rel=1e-6)
-    assert solver._job.schedule.delays.max() < 200
+
+    def time_of_a_step(steps):
+        solver = Solver(exponential(*KERNELS[name], 0.002, 100), "Euler", h=100 / steps)
+        start = time.process_time()
+        solver.solve()
+        return (time.process_time() - start) / steps
+
+    assert time_of_a_step(20_000) < 5 * time_of_a_step(1000)
 
 
 @pytest.mark.parametrize(
@@ -225,3 +233,92 @@ def test_a_solver_takes_a_kernel_of_another_kind():
     long, short = (DistributedDelay(stats.gamma(shape)) for shape in (3, 1))
     changed = Solver(noisy(long), "Euler", h=0.1, engine="python").solve(tau=short, rng=1)
     assert_allclose(changed.y, solve_dde(noisy(short), "Euler", h=0.1, rng=1).y)
+
+
+def epidemic(t, x, z):
+    """Renewal of infections, with a lockdown that all but ends them."""
+    return [-x[1], np.where((t > 20) & (t < 140), 0.3, 2) * x[0] * z[1] - x[1]]
+
+
+def test_a_window_keeps_no_error_that_would_seed_a_second_wave():
+    problem = DDE(epidemic, [1, 1e-4], DistributedDelay(stats.uniform(2, 6)), (0, 400), mass=[1, 0])
+    sol = solve_dde(problem, events=lambda t, x, z: x[0] - 0.5)
+    assert sol.t_events[0] == pytest.approx([363.363], abs=1e-3)
+
+
+@pytest.mark.parametrize("h", [0.07, 0.0625])
+def test_a_window_does_not_drift_with_fixed_steps(h):
+    tau = DistributedDelay(1.0, (0, 1), lambda t, x: x[0] ** 2)
+    problem = DDE(lambda t, x, z: [np.cos(t), z - x[1]], lambda t: [np.sin(t), 0.5], tau, (0, 2000))
+    last = solve_dde(problem, "Heun", h=h)(np.linspace(2000 - 10 * np.pi, 2000, 1000))
+    assert last[1].mean() == pytest.approx(0.5, abs=2e-3)
+
+
+def decay(t, x, z, gain):
+    return gain * z - x
+
+
+WEIBULL = stats.weibull_min(2.83, scale=5.67)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "rate", "transform"),
+    [
+        (WEIBULL, 0.3, WEIBULL.expect(lambda s: math.exp(0.3 * s), ub=60, epsabs=1e-12)),
+        (stats.uniform(1, 3), 0.3, (math.exp(1.2) - math.exp(0.3)) / 0.9),
+        (stats.gamma(2.5), 0.8, 0.2**-2.5),  # most of this integral lies far out in the tail
+        (stats.gamma(2), 0.8, 0.2**-2),
+    ],
+)
+def test_a_long_decay_keeps_its_relative_accuracy(kernel, rate, transform):
+    tau, gain = DistributedDelay(kernel), (1 - rate) / transform
+    sol = solve_dde(DDE(decay, lambda t: np.exp(-rate * t), tau, (0, 200), args=(gain,)))
+    assert sol.y[0, -1] / math.exp(-200 * rate) == pytest.approx(1, rel=1e-5)
+
+
+def test_a_history_that_outgrows_the_kernel_is_refused():
+    with pytest.raises(ValueError, match="does not converge"):
+        solve_dde(
+            DDE(decay, lambda t: np.exp(-t), DistributedDelay(stats.expon()), (0, 1), args=(1,))
+        )
+
+
+def test_a_window_adds_no_lyapunov_exponent():
+    problem = DDE(lambda t, x, z: -z, 1, DistributedDelay(1.0, (0, 1)), (0, 2000))
+    assert lyapunov_exponents(problem, rng=0).exponents[0] == pytest.approx(-1.25598, abs=1e-3)
+
+
+@pytest.mark.parametrize("width", [0.05, 1e-5])
+def test_the_switches_of_an_integrand_are_found_in_its_past(width):
+    tau = DistributedDelay(1.0, (0, 7), lambda t, x, w: x[0] * (0.3 < t % 1 < 0.3 + w))
+
+    def solve(history, *span):
+        return solve_dde(DDE(lambda t, x, z, w: [0, z], history, tau, span, args=(width,)))
+
+    for sol in (solve([1, 0], 0, 5), solve(solve([1, 0], 0, 2), 2, 5)):
+        assert sol.y[1, -1] == pytest.approx(35 * width, rel=1e-6)
+
+
+def test_a_saved_solution_keeps_the_history_that_a_chain_reaches(tmp_path):
+    fun, tau = REFERENCE["gamma"][0], DistributedDelay(GAMMA)
+    solve_dde(DDE(fun, lambda t: 0.2 + 0 * t, tau, (0, 5))).save(tmp_path / "first.npz")
+    second = solve_dde(DDE(fun, ddesolve.load(tmp_path / "first.npz"), tau, (5, 10)))
+    assert second.y[0, -1] == pytest.approx(1.2964912, rel=1e-6)
+
+
+def test_a_kernel_is_accurate_where_it_leaves_zero():
+    def model(shape):
+        tau = DistributedDelay(stats.gamma(shape, scale=4 / shape))
+        return DDE(lambda t, x, z: [-x[0], z[0] - x[1] / 2], [0, 0], tau, (0, 5), y0=[1, 0])
+
+    found = sensitivity(model, {"shape": 3.6}, [5])["shape"]
+    assert found[1, 0] == pytest.approx(0.01318377, rel=1e-5)
+
+
+def test_paths_side_by_side_correct_their_own_windows():
+    histories, tau = np.linspace(1, 2, 20), DistributedDelay(1.0, (0, 1))
+    problem = DDE(lambda t, x, z: -z, Sweep(histories), tau, (0, 60))
+    y = solve_ensemble(problem, "RK4", h=1 / 64, t_eval=[1, 60]).y[:, 0] / histories[:, None]
+    assert_allclose(y[:, 0], 1 - math.sin(1), rtol=1e-7)
+    assert_allclose(y[:, 1], y[0, 1], rtol=1e-6)
+    assert abs(y[0, 1]) < 10 * math.exp(-1.25598 * 60)
