@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._base.blame import ModelFailed, trying_the_model
 from ._base.copying import Copier, frozen_copy
 from ._base.random import RandomKey, RandomSource
 from ._prepare.continuing import warn_of_unknown_past
@@ -200,6 +201,7 @@ def _changes_variables(job: Job) -> bool:
     copy = copier.copy_all(job)
     if copier.draws_random_numbers:
         return True
-    with suppress(Exception), np.errstate(all="ignore"):  # the solve itself will raise it
+    # If the model fails, the solve itself will say so.
+    with suppress(ModelFailed), trying_the_model(Exception), np.errstate(all="ignore"):
         try_first_step(copy)
     return copier.has_changed

@@ -119,8 +119,10 @@ def read(
                     return build(record | {"key": RandomKey(record["key"])})
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             cause = f"it is truncated or damaged ({error}); restore it from a copy"
+            raise ValueError(f"cannot load {path}: {cause}") from error
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             cause = f"its contents are damaged or incomplete ({error}); restore it from a copy"
+            raise ValueError(f"cannot load {path}: {cause}") from error
     raise ValueError(f"cannot load {path}: {cause}")
 
 

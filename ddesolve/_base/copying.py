@@ -349,8 +349,12 @@ class Copier:
         """Pickling copies the state of a library's object, even if that is kept in C."""
         try:
             data, codes = pickled(item)
-            copy = unpickled(data, [c if isinstance(c, type) else self._copy(c) for c in codes])
         except Exception:  # such as an open file or a lock
+            return self._uncopyable(item)
+        codes = [code if isinstance(code, type) else self._copy(code) for code in codes]
+        try:
+            copy = unpickled(data, codes)
+        except Exception:  # an object may refuse to be rebuilt in any way
             return self._uncopyable(item)
         if copy is item:  # such as a logger, which is pickled by name
             return item if callable(item) else self._uncopyable(item)

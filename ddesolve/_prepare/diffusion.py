@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.answers import Kind
+from .._base.blame import ModelFailed, trying_the_model
 from .._base.layout import Layout
 from .._base.ops import Vector
 from .equation import Diffusion, Equation, called
@@ -62,7 +63,7 @@ def _shape_of_value(equation: Equation, function: Callable[..., ArrayLike]) -> t
     at = partial(called, "diffusion", shape, function, equation.rhs)
     (t, x, z, swept), *others = probes(equation, "fun")
     for point in others:
-        with suppress(ArithmeticError, ValueError):  # a made-up point may lie outside its domain
+        with suppress(ModelFailed), trying_the_model():  # a made-up point may leave its domain
             return at(*point, *equation.args)
     return at(t, x, tuple([np.resize(x, np.shape(item))[()] for item in z]), swept, *equation.args)
 
@@ -76,7 +77,7 @@ def obstacle_to_first_order(equation: Equation) -> str | None:
     for scale, (point, other) in product(_SCALES, pairwise(points)):
         t, x, swept = point[0], scale * point[1], point[3]
         z, other_z = (tuple([scale * item for item in p[2]]) for p in (point, other))
-        with suppress(ArithmeticError, ValueError):
+        with suppress(ModelFailed), trying_the_model():
             reads_z = abs(g(t, x, z, swept) - g(t, x, other_z, swept)).max() > 0
             if reads_z and not reads_only_history:
                 return "the diffusion depends on the delayed state"
