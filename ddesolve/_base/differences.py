@@ -80,6 +80,8 @@ class _Ladder:
         # Within a bend, the error falls with an even power of the step. Beyond a corner, it grows
         # with the inverse. Rounding errors do not feign either for several steps in a row.
         bends = (abs(ratios / _RATIO**2 - 1) < 0.1) | (abs(ratios / _RATIO**4 - 1) < 0.1)
+        # At a power such as 3/2, it falls with some other power, but just as steadily.
+        bends[1:] |= (abs(ratios[1:] / ratios[:-1] - 1) < 1e-4) & (ratios[1:] > 1.1)
         last_bend = _last(_runs(bends, 2), 3)
         last_tail = _last(_runs(abs(ratios * _RATIO - 1) < 1e-4, 6), 7)
         first_bend = _last(~bends & (self._rungs[:-2] + 2 < last_bend), 1)
@@ -104,7 +106,13 @@ class _Ladder:
 
     def _between(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         chosen = np.where((first <= self._rungs) & (self._rungs <= last), self._central, np.nan)
-        return extrapolated(chosen, self._noise, _RATIO**2)[0]
+        slope, error = extrapolated(chosen, self._noise, _RATIO**2)
+        # Aitken's rule takes the power from the differences themselves.
+        gaps = np.diff(chosen, axis=0)
+        ratios = gaps[:-1] / gaps[1:]
+        limits = np.where(ratios > 1.1, chosen[2:] + gaps[1:] / (ratios - 1), np.nan)
+        other, other_error = extrapolated(limits, self._noise[2:], _RATIO**2)
+        return np.where(10 * other_error < error, other, slope)
 
     def one_sided(self, here: np.ndarray) -> np.ndarray:
         changes = np.where(np.isnan(self._ahead), here - self._behind, self._ahead - here)

@@ -43,18 +43,25 @@ class Differentiated:
 
     def jacobian(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Of shape (values, len(point)). `sizes` are guesses of those of its entries."""
-        if self._along is not None:
-            units = (1.0 * (np.arange(len(point)) == i) for i in range(len(point)))
-            return np.column_stack([self._along(point, unit) for unit in units])
+        if self._along is None:
+            return np.column_stack(
+                [self._by_differences(point, *item) for item in enumerate(sizes)]
+            )
+        units = (1.0 * (np.arange(len(point)) == i) for i in range(len(point)))
+        exact = np.column_stack([self._along(point, unit) for unit in units])
+        # The chain rule may fail where there is a slope, as for x * sqrt(abs(x)) at 0.
+        for i in np.flatnonzero(np.isnan(exact).any(axis=0)):
+            column = self._by_differences(point, int(i), sizes[i])
+            exact[:, i] = np.where(np.isnan(exact[:, i]), column, exact[:, i])
+        return exact
+
+    def _by_differences(self, point: np.ndarray, i: int, size: float) -> np.ndarray:
         here = self._function(self._t, point)
 
-        def column(i: int) -> np.ndarray:
-            def moved(x: float) -> np.ndarray:
-                return self.value(np.where(np.arange(len(point)) == i, x, point), here)
+        def moved(x: float) -> np.ndarray:
+            return self.value(np.where(np.arange(len(point)) == i, x, point), here)
 
-            return derivative(moved, point[i], max(sizes[i], abs(point[i])))
-
-        return np.column_stack([*map(column, range(len(point)))])
+        return derivative(moved, point[i], max(size, abs(point[i])))
 
     def value(self, point: np.ndarray, like: np.ndarray) -> np.ndarray:
         return value_or_nan(self._function, self._t, point, like)

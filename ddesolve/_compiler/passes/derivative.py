@@ -52,7 +52,8 @@ _OF_TWO_OPERANDS: dict[str, _Rule] = {
         ("power", "parameter_power"),
         lambda y, a, b: (select(b == 0, 0.0, b * a ** (b - 1)), select(y == 0, 0.0, y * np.log(a))),
     ),
-    "hypot": lambda y, a, b: (a / y, b / y),
+    # At its tip, zero is a slope of the cone, and makes that of abs(x) ** 2 right.
+    "hypot": lambda y, a, b: (select(y == 0, 0.0, a / y), select(y == 0, 0.0, b / y)),
     "arctan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "fmod": lambda y, a, b: (1.0, -np.trunc(a / b)),
     "copysign": lambda y, a, b: (np.copysign(1.0, a) * np.copysign(1.0, b), 0.0),
