@@ -445,3 +445,27 @@ def test_units_and_offsets_do_not_change_the_exponents():
     fun = converted(lambda t, x, z: -np.tanh([z[0], 2 * x[1] - x[0]]), units, offsets)
     result = lyapunov_exponents(problem(unrecordable(fun), 1, offsets + units, 40), rng=0)
     assert result.exponents == pytest.approx(-0.3181315052, abs=0.03)
+
+
+def test_a_component_that_stays_real_in_a_complex_equation_is_pointed_out():
+    def laser(t, x, z):
+        field, carriers = x
+        return [(1 + 2j) * carriers * field + 0.1 * z[0], -0.5 - carriers - abs(field) ** 2]
+
+    model = problem(laser, 1, {"E": 0.1 + 0j, "N": 0}, 20)
+    with pytest.warns(RuntimeWarning, match="N stays real.*false roots"):
+        roots = characteristic_roots(model, [0, -0.5], 2)
+    assert_allclose(roots.real, lambert(-0.5 - 1j, 0.1, 1).real.max())
+    with pytest.warns(RuntimeWarning, match="N stays real.*false exponents"):
+        lyapunov_exponents(model, rng=0)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, unrecordable])
+def test_a_power_above_one_has_no_slope_at_zero(wrap):
+    model = problem(wrap(lambda t, x, z: x * np.sqrt(abs(x)) - z))
+    assert_rightmost(characteristic_roots(model, 0, 2), lambert(0, -1, 1), 2)
+
+
+def test_the_exponent_of_a_complex_field_that_is_off():
+    model = problem(lambda t, x, z: -x * abs(x) ** 2 - z, 1, 0j, 100)
+    assert lyapunov_exponents(model, rng=0).exponents == pytest.approx(-0.3181315052, abs=0.01)

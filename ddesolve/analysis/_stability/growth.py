@@ -73,6 +73,7 @@ class Growth:
         self.time, self._kept = equation.t0 + self._window, 2 * self._window
         start = self._checked(_until(problem, max(self.time, equation.t0 + _PREVIEW * span)))
         self._scales, inputs = scales_of(self._model, start)
+        self._model.warn_of_real_components(flat_states(start.y[:, -1]), self._scales, "exponents")
         self._build = tangent_problem(equation, count, inputs)
         if (atol := options.get("atol")) is not None:  # the disturbances have no size of their own
             own = np.broadcast_to(read_atol(atol, equation), equation.layout.size)

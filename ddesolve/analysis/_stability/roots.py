@@ -199,6 +199,7 @@ def characteristic_roots(
             "equilibrium(problem, guess)"
         )
     steady.check_smooth(x)
+    steady.warn_of_real_components(x, steady.sizes(x), "roots")
     matrix = characteristic(steady, x)
     roots = _rightmost(matrix, count) if matrix.longest_delay else matrix.undelayed_roots
     # The two roots of a pair may differ by rounding, which would upset their order.

@@ -1,6 +1,7 @@
 """An equation whose past is constant, and its derivatives there. States are flat and real."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ... import DDEProblem, DistributedDelay
 from ..._base import checks
 from ..._base.answers import Kind
 from ..._base.layout import Layout
+from ..._base.names import labels
 from ..._base.ops import Vector
 from ..._base.times import EPS
 from ..._prepare.distributed import Parts, integrand_of
@@ -154,6 +156,29 @@ class ConstantPast:
     def slope(self, t: float, x: np.ndarray) -> np.ndarray:
         return self.function(t, self.inputs(x, t))
 
+    def warn_of_real_components(self, x: np.ndarray, sizes: np.ndarray, what: str) -> None:
+        """In a complex equation, one that stays real has an imaginary part that means nothing."""
+        layout, t = self._parts.layout, self._t0
+        if not layout.is_complex:
+            return
+        d, first = layout.size, self._parts.of_path(0, self.equation.t0)[2]
+        is_real, inputs = (np.ravel(np.imag(first)) == 0) & (x[d:] == 0), self.inputs(x, t)
+        sizes = 0.1 * np.maximum(sizes[:d], sizes[-d:])
+        while is_real.any():
+            way = self.input_sizes(x, np.append(sizes, sizes * ~is_real), t)
+            slope = value_or_nan(self.function, t, inputs + way * irregular(len(way)), x)
+            if (stays := abs(slope[d:]) <= ROUNDING * abs(slope[:d]))[is_real].all():
+                break
+            is_real &= stays
+        if is_real.any() and not is_real.all():
+            name = labels(self.equation.names, d)[is_real.argmax()]
+            warnings.warn(
+                f"{name} stays real, but counts as complex, so its imaginary part adds false "
+                f"{what}; write the system in real variables",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
 
 class Steady(ConstantPast):
     def __init__(self, problem: DDEProblem, name: str, state: object, what: str) -> None:
@@ -208,6 +233,7 @@ class Steady(ConstantPast):
             self._derivatives = {key: blocks}
         return self._derivatives[key]
 
+    @np.errstate(all="ignore")
     def jacobians(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That of `residual`, and the sum of the sizes of its terms."""
         first, *blocks = self.derivatives(x)
