@@ -1,10 +1,21 @@
 """Tells an error that the user's model causes at some point from a mistake of our own."""
 
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import CodeType
+from typing import TypeVar
 
 from .introspection import PACKAGE, is_raise, last_call, origin
+
+Function = TypeVar("Function", bound=Callable[..., object])
+_CALLERS: set[CodeType] = set()
+
+
+def calls_the_user(function: Function) -> Function:
+    """Marks a function whose errors come from the user's, which has no frame if it is in C."""
+    _CALLERS.add(function.__code__)
+    return function
 
 
 class ModelFailed(ValueError):
@@ -34,6 +45,8 @@ def _is_our_mistake(error: Exception) -> bool:
     """
     assert error.__traceback__ is not None
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    if frames[-1].f_code in _CALLERS:
+        return False
     callee = None
     for frame in reversed(frames):
         package, is_library, _ = origin(str(frame.f_globals.get("__name__")))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._base.blame import ModelFailed, trying_the_model
 from .._base.layout import Layout
 from .._base.ops import Vector
 from .pieces import pieces_of
@@ -55,7 +56,8 @@ def _estimate(
     if spacing > 0 and times[-1] > end:
         return None
     try:
-        values = np.array([history_at(history, time, layout) for time in times])
-    except (ArithmeticError, ValueError):
+        with trying_the_model():
+            values = np.array([history_at(history, time, layout) for time in times])
+    except ModelFailed:
         return None
     return _WEIGHTS @ (values - values[0]) / (times[1] - times[0]), abs(values).max()

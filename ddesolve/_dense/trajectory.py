@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import ops
+from .._base.blame import calls_the_user
 from .._base.layout import Layout
 from .._base.ops import T, Vector
 from .._base.random import descended
@@ -19,6 +20,7 @@ from .pieces import Pieces, Table, pieces_of
 History: TypeAlias = np.ndarray | Callable[[float], ArrayLike]
 
 
+@calls_the_user
 def history_at(history: History, t: float, layout: Layout, source: str = "history") -> Vector:
     """The state at one time, which may be recorded."""
     value = history if isinstance(history, np.ndarray) else history(t)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.blame import ModelFailed, trying_the_model
 from .._base.times import resolution_near
 from .._dense.trajectory import Driver, Trajectory, history_at
 from ..paths import SampledPath
@@ -83,9 +84,9 @@ def _starts_continuously(equation: Equation, delays: np.ndarray) -> bool:
         return True
     just_before = equation.t0 - resolution_near(equation.t0, equation.time_scale(delays))
     try:
-        with np.errstate(all="ignore"):
+        with trying_the_model(), np.errstate(all="ignore"):
             before = history_at(history, np.float64(just_before), equation.layout)
-    except (ArithmeticError, ValueError):  # a vanishing delay needs no history before the start
+    except ModelFailed:  # a vanishing delay needs no history before the start
         return False
     start = pick(equation.first_state, 0)
     return bool(np.all(abs(before - start) <= 1e-12 * abs(start))) and not equation.sweeps

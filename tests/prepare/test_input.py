@@ -1,5 +1,6 @@
 """Ordinary spellings work, and bad input is refused with its cause."""
 
+import math
 import subprocess
 import sys
 from fractions import Fraction
@@ -231,3 +232,8 @@ def test_importing_loads_neither_matplotlib_nor_the_compiler():
     ).stdout.split()
     assert "ddesolve.solve" in loaded
     assert not {"matplotlib", "llvmlite", "ddesolve._compiler", "scipy"} & set(loaded)
+
+
+def test_a_history_in_c_need_not_be_defined_where_no_delay_reads_it():
+    sol = solve_dde(DDE(lambda t, x, z: 1 + z, math.sqrt, lambda t, x: 0, (0, 1)), engine="python")
+    assert sol(1) == pytest.approx(math.e - 1)
