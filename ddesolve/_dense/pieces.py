@@ -26,13 +26,23 @@ def blend(rows: np.ndarray, index: int, theta: float) -> Vector:
     theta = beside(index, theta, rows)
     rest = 1.0 - theta
     value = rest * rows[index, 0] + theta * rows[index + 1, 0]
-    degree = rows.shape[1]
-    if degree == 1:
-        return value
-    bubble = rows[index, degree - 1]
-    for power in range(degree - 2, 0, -1):
+    return value if rows.shape[1] == 1 else value + theta * rest * _bubble(rows, index, theta)
+
+
+def monotone_blend(rows: np.ndarray, index: int, theta: float) -> Vector:
+    """As `blend` for one piece, but rounding cannot make it go to and fro across a threshold."""
+    start, end = rows[index, 0], rows[index + 1, 0]
+    rise = end - start
+    if rows.shape[1] > 1:
+        rise = rise + (1.0 - theta) * _bubble(rows, index, theta)
+    return ops.where(theta == 1, end, start + theta * rise)
+
+
+def _bubble(rows: np.ndarray, index: int, theta: float) -> Vector:
+    bubble = rows[index, rows.shape[1] - 1]
+    for power in range(rows.shape[1] - 2, 0, -1):
         bubble = bubble * theta + rows[index, power]
-    return value + theta * rest * bubble
+    return bubble
 
 
 def slope_at(knots: np.ndarray, rows: np.ndarray, index: int, t: float) -> Vector:
@@ -72,7 +82,8 @@ def extremes(
             ops.smaller(ops.larger(0.0, fraction(knots, piece, t)), 1.0) for t in (early, late)
         ]
         bend = curvature(rows, piece) * ((thetas[1] - thetas[0]) ** 2 / 8)
-        return blend(rows, piece, thetas[0]), blend(rows, piece, thetas[1]), bend
+        a, b = (monotone_blend(rows, piece, theta) for theta in thetas)
+        return a, b, bend
 
     def include(piece: int, _: Vector, low: Vector, high: Vector) -> tuple:
         a, b, bend = within(piece)

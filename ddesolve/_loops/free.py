@@ -11,7 +11,7 @@ import numpy as np
 from .._base import ops
 from .._base.state import State
 from .._base.times import EPS
-from . import kinks
+from . import kinks, leaps
 from .controller import Controller
 from .crossings import Crossings, least
 from .echoes import Echoes
@@ -36,6 +36,8 @@ REJECTED, NEGATIVE_DELAY, NEGATIVE_AT_START, UNRESOLVED, BAD_JUMP = range(4, 9)
 _SPARE_ROOTS = 256
 
 _RETRIES = 4
+#: Any error above 1 counts a step among the losses.
+_FORCED_ERROR = 2.0
 #: In time scales. Floats are dense near zero, so a singularity there can be approached closely.
 _LEAST_TIME = 1e-40
 
@@ -81,6 +83,8 @@ class FreeLoop(State):
     limit: float = math.inf
     #: Whether the attempt is shorter than the controller proposed.
     was_cut: bool = False
+    #: Whether one of the `leaps` stands in for the method's step.
+    has_leapt: bool = False
     rejections: int = 0
     #: How often in a row the shortest possible step was rejected.
     retries: int = 0
@@ -175,22 +179,62 @@ class FreeLoop(State):
         self.attempts, self.budget = self.attempts + 1, self.budget - 1
         self.roundoff.after_attempt(self.controller.was_rejected)
         is_finite, self.limit = trial.error < math.inf, math.inf
-        self.crossings.find(is_finite & self.controller.can_split())
+        is_tangent, self.has_leapt = self._falls_back_on_tangent(is_finite), False
+        self.crossings.find((is_finite | is_tangent) & self.controller.can_split())
         self.controller.h = ops.smaller(self.controller.h, self.crossings.longest_later_step())
         if scanner is not None:
-            ops.when(is_finite & (self.crossings.time == math.inf), lambda: self._scan(scanner))
+            is_open = (is_finite | is_tangent) & (self.crossings.time == math.inf)
+            ops.when(is_open, lambda: self._scan(scanner, is_tangent))
         if self.resolution is not None:
             is_open = (self.crossings.time == math.inf) & (self.limit == math.inf)
             is_open = is_open & (trial.end - trial.start > 8 * trial.slack)
             ops.when(is_open & (trial.error <= 1), self._check_between_stages)
-        is_good = (trial.error <= 1) | (self._is_forced() & is_finite)
         may_stand = (self.crossings.time == math.inf) & (self.limit == math.inf)
+        if self.terms.model.has_constraints:
+            is_stuck = may_stand & is_tangent & self._is_shortest() & ops.negate(self.has_leapt)
+            ops.when(is_stuck, self._leap_blindly)
+        is_good = (trial.error <= 1) | (self._is_forced() & is_finite) | self.has_leapt
         ops.when(may_stand, lambda: ops.branch(is_good, self._conclude, self._reject))
 
-    def _scan(self, scanner: Scanner) -> None:
+    def _falls_back_on_tangent(self, is_finite: bool) -> bool:
+        """A step that fails at a jump of algebraic components does not show where that is."""
+        if not self.terms.model.has_constraints:
+            return False
+        has_failed = ops.negate((self.trial.error <= 1) | (self._is_forced() & is_finite))
+        ops.when(has_failed, lambda: leaps.to_tangent(self.trial))
+        return has_failed
+
+    def _leap_to_switch(self, scanner: Scanner, is_tangent: bool) -> None:
+        """Cross the switch that has turned the step down, if no step could get any closer."""
+        trial, switch = self.trial, scanner.switch
+
+        def follow() -> bool:
+            leaps.follow_tangent(trial, switch)
+            return True
+
+        def nudge() -> bool:
+            return ops.branch(leaps.nudge(trial, switch), scanner.has_switched, lambda: False)
+
+        is_near = self.terms.model.has_constraints and is_tangent & leaps.is_near(trial, switch)
+        self.has_leapt = has_leapt = ops.branch(is_near, follow, nudge)
+        self.limit = ops.where(has_leapt, math.inf, self.limit)
+        trial.error = ops.where(has_leapt, 0.0, trial.error)
+        self.was_cut, scanner.is_at_switch = self.was_cut | has_leapt, has_leapt
+
+    def _leap_blindly(self) -> None:
+        """Force the tangent through, if the algebraic equations have switched within it."""
+        assert self.jumps.constraints is not None
+        self.has_leapt = self.jumps.constraints.can_follow_tangent()
+        self.trial.error = ops.where(self.has_leapt, _FORCED_ERROR, self.trial.error)
+
+    def _scan(self, scanner: Scanner, is_tangent: bool) -> None:
         trial, self.limit = self.trial, scanner.after_step()
+        if scanner.has_state_switches():
+            # A tangent that is turned down for its error alone may also have reached the switch.
+            is_held = ((self.limit < math.inf) | is_tangent) & (scanner.switch < math.inf)
+            ops.when(is_held, lambda: self._leap_to_switch(scanner, is_tangent))
         # The error of a step across a switch is a guide to how much the switch matters.
-        is_wrong = (self.limit < math.inf) & (trial.error > 1)
+        is_wrong = (self.limit < math.inf) & ops.negate(trial.error <= 1)
         ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
 
     def _check_between_stages(self) -> None:
@@ -303,7 +347,7 @@ class FreeLoop(State):
         """`h` is the length that the step had when its error was measured."""
         trial, controller, scanner = self.trial, self.controller, self._scanner()
         has_impulse = self.jumps.is_impulse_due()
-        is_at_switch = False if scanner is None else scanner.is_at_switch
+        is_at_switch = self.has_leapt | (False if scanner is None else scanner.is_at_switch)
         is_at_echo = False if self.echoes is None else self.echoes.is_at_echo
         is_last = trial.end >= self.t1
         if self.finder is not None:
@@ -325,7 +369,7 @@ class FreeLoop(State):
         self.losses.update(trial.end, is_last)
         self._stop_if(self.losses.is_too_much(), UNRESOLVED)
         ops.when(is_last & trial.tolerance.has_new, self._check_guess)
-        self._jump((self.tracker.order == 0) | is_at_echo, has_impulse)
+        self._jump((self.tracker.order == 0) | is_at_echo | is_at_switch, has_impulse)
         if self.stiffness_meter is not None:
             is_stiff = self.stiffness_meter.is_stiff(self.t1, controller.h)
             self._stop_if(is_stiff & (self.status == RUNNING), STIFF)

@@ -180,7 +180,9 @@ class Terms(State):
     ) -> Vector:
         """How the right-hand side changes. Without a record, its value `slope` must be given."""
         if slope is not None:
-            return self.slope(t, x + dx, tuple(map(np.add, z, dz))) - slope
+            pairs = list(zip(z, dz, strict=False))
+            moved = lambda k: self.slope(t, x + k * dx, tuple([a + k * b for a, b in pairs]))
+            return _difference(lambda k: moved(k) - slope, self.model.has_constraints)
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
 
@@ -254,3 +256,15 @@ class Terms(State):
                 np.ravel(cast(Vector, value))[0]
             )
         return value
+
+
+def _difference(change: Callable[[float], Vector], avoids_switches: bool) -> Vector:
+    """The forward difference, or the backward one where a switch makes that far from linear.
+
+    Shorter steps make up for a wrong derivative, except in an algebraic equation.
+    """
+    forward = change(1.0)
+    if not avoids_switches:
+        return forward
+    is_linear = abs(2 * change(0.5) - forward) <= 0.1 * abs(forward)
+    return forward if is_linear.all() else np.where(is_linear, forward, -change(-1.0))[()]

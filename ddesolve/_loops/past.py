@@ -9,7 +9,16 @@ from .._base import ops
 from .._base.answers import Kind
 from .._base.ops import Vector
 from .._base.state import PerPath, State
-from .._dense.pieces import beside, blend, extremes, fraction, slope_at, value_at, widen
+from .._dense.pieces import (
+    beside,
+    blend,
+    extremes,
+    fraction,
+    monotone_blend,
+    slope_at,
+    value_at,
+    widen,
+)
 from .convolution import Convolutions
 from .model import Terms
 
@@ -40,8 +49,14 @@ class Past(State):
         Each loop has its own way to find the time or the place, and needs only one of them.
         """
         return ops.branch(
-            is_history, lambda: self.terms.history(time()), lambda: blend(self.rows, *place())
+            is_history, lambda: self.terms.history(time()), lambda: self.within(*place())
         )
+
+    def within(self, piece: int, theta: float) -> Vector:
+        """The state at a fraction of a piece."""
+        # Algebraic components would follow every flicker of a value that passes a threshold.
+        read = monotone_blend if self.terms.model.has_constraints else blend
+        return read(self.rows, piece, theta)
 
     def delayed(
         self,

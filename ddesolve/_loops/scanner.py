@@ -55,6 +55,8 @@ class Scanner(State):
     #: Whether the step ends on a switch, or has crossed one.
     is_at_switch: bool = False
     switches: int = 0
+    #: The time of the first switch of the state in the step that was tried.
+    switch: float = math.inf
     #: Whether the attempt aims at a switch of the state, and how many steps in a row have done so.
     is_approaching: bool = False
     approaches: int = 0
@@ -75,6 +77,13 @@ class Scanner(State):
         """Whether the equation has anything that a step could miss."""
         return self._has(lambda *_: True)
 
+    def has_state_switches(self) -> bool:
+        return self._has(_state_switches)
+
+    def has_switched(self) -> bool:
+        """Whether the two ends of the step lie on different sides of a switch of the state."""
+        return Findings(*self._of_state(self.trial.start, self.trial.end)).has_switched
+
     def before_step(self, start: float, planned: float, t1: float) -> float:
         """The end of the next step, which is at most `planned`."""
         self.is_at_switch = False
@@ -90,6 +99,7 @@ class Scanner(State):
             switch = _first_switch(self._of_state, *ends, finest, _PATIENCE_IN_STATE)
         if self._has(_fast_with_state):
             is_fast = self._whole_step().inspect(_fast_with_state).is_fast
+        self.switch = switch
         is_doubtful = self.is_ignoring | is_fast | (switch < math.inf)
         return ops.branch(is_doubtful, lambda: self._judge(switch), lambda: math.inf)
 
@@ -153,7 +163,7 @@ class Scanner(State):
     def _judge(self, switch: float) -> float:
         """Weigh what may be hidden in the step against the tolerance."""
         trial, h = self.trial, self.trial.end - self.trial.start
-        hidden = self._whole_step().hidden()
+        hidden = trial.as_slope(self._whole_step().hidden())
         rate = trial.norm(hidden)  # tolerances for each unit of time
         # What is lost beside the slope itself is negligible too, even where the state is zero.
         change = trial.past.rows[trial.past.count + 1, 0] - trial.past.rows[trial.past.count, 0]

@@ -13,7 +13,7 @@ from .._base.answers import Kind
 from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution, rounding
-from .._dense.pieces import blend, fraction, shortened
+from .._dense.pieces import fraction, shortened
 from .linear import Linear
 from .memory import Memory
 from .model import Terms
@@ -181,6 +181,14 @@ class Trial(State):
     def norm(self, x: Vector) -> float:
         return self.tolerance.norm(x)
 
+    def as_slope(self, change: Vector) -> Vector:
+        """How much a `change` of the right-hand side alters the state's slope in this step."""
+        if self.terms.model.mass is None:
+            return change
+        assert self.linear is not None
+        slope = abs(self.linear.real.again(change)) * self.linear.real.shift
+        return np.where(slope < math.inf, slope, math.inf)[()]
+
     def _blur(self, bend: Vector) -> Vector:
         """A step of a few rounding units that is still wrong has met a singularity, not a blur."""
         h = self.end - self.start
@@ -192,7 +200,7 @@ class Trial(State):
         if self.terms.model.delays is None:
             return self.terms.delays(t, self.slopes)  # constant delays ignore the state
         theta = fraction(past.knots, past.count, t) if is_taken else 0.0
-        return self._delays(t, blend(past.rows, past.count, theta))
+        return self._delays(t, past.within(past.count, theta))
 
     def one_sided(self, i: int, delay: float, t: float, end: float) -> float:
         """The time at which a stage at `t`, which keeps clear of an `end`, reads delay `i`."""

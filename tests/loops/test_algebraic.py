@@ -62,3 +62,62 @@ def test_a_threshold_delay_is_an_algebraic_component(engine):
     problem = DDE(fun, lambda t: [t, 1], lambda t, x: x[1], (0, 10), mass=[1, 0])
     wanted = optimize.brentq(lambda tau: tau + (np.cos(10 - tau) - np.cos(10)) / 2 - 1, 0, 2)
     assert solve_dde(problem, engine=engine)(10)[1] == pytest.approx(wanted, rel=1e-7)
+
+
+def squares(t, x, z):
+    return [1.2 - x[1], (1 + (np.sin(t) > 0)) * z[0] - x[1] ** 2]
+
+
+def test_a_nonlinear_equation_follows_many_switches():
+    sol = solve_dde(DDE(squares, [1, 1], 1, (0, 100), mass=[1, 0]))
+    assert sol(100)[0] == pytest.approx(1.4153385269, rel=1e-7)  # the method of steps, with SciPy
+
+
+def diode(t, x, z, jump, offset, row, is_delayed):
+    """The last component adds up the algebraic one, which is not zero while sin t > 1/2."""
+    is_on = (z if is_delayed else x)[0] > offset + 0.5
+    return [np.cos(t), row * (1 + jump * is_on - np.exp(x[1])), x[1]]
+
+
+@pytest.mark.parametrize("is_delayed", [False, True])
+@pytest.mark.parametrize(
+    "jump, offset, row", [(1.0, 0.0, 1.0), (1e3, 0.0, 1e-14), (30.0, 1e7, 1e9)]
+)
+def test_a_nonlinear_equation_follows_a_switch_of_the_state(jump, offset, row, is_delayed):
+    args = jump, offset, row, is_delayed
+    sol = solve_dde(DDE(diode, [offset, 0, 0], 1, (0, 12), args=args, mass=[1, 0, 1]))
+    assert sol(12)[2] == pytest.approx(4 * np.pi / 3 * np.log1p(jump), rel=1e-6)
+
+
+def test_a_switch_is_passed_without_a_record():
+    problem = DDE(diode, [0, 0, 0], 1, (0, 3), args=(3.0, 0.0, 1.0, False), mass=[1, 0, 1])
+    sol = solve_dde(problem, engine="python")
+    assert sol(3)[2] == pytest.approx(2 * np.pi / 3 * np.log(4), rel=1e-6)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_a_fold_is_no_switch(rtol):
+    problem = DDE(lambda t, x, z: [-1, x[0] + 3 * x[1] - x[1] ** 3], [2, 2], 1, (0, 5), mass=[1, 0])
+    with pytest.warns(RuntimeWarning, match="Failed"):
+        assert solve_dde(problem, rtol=rtol).t[-1] == pytest.approx(4, abs=1e-3)
+
+
+def test_a_short_pulse_counts_with_a_small_mass():
+    fun = lambda t, x, z: [1, 1e-14 * (x[0] > 0.5) * (x[0] < 0.501)]
+    sol = solve_dde(DDE(fun, [0, 1], 1, (0, 1), mass=[1, 1e-14]))
+    assert sol(1)[1] == pytest.approx(1.001, abs=1e-8)
+
+
+@pytest.mark.parametrize("offset", [3e4, 3e6, 3e8])
+def test_a_threshold_on_an_offset_is_no_sliding(offset):
+    fun = lambda t, x, z, offset: [np.cos(t), 30 * (x[0] > offset + 0.5)]
+    sol = solve_dde(DDE(fun, [offset, 0], 1, (0, 12), args=(offset,)))
+    assert sol(12)[1] == pytest.approx(40 * np.pi, rel=1e-5)
+
+
+def test_making_the_start_consistent_leaves_the_other_components():
+    # Rounding leaves a trace of x[0] in the combined equation, whose own component has no size yet.
+    mixing = np.array([[1e-7, 0], [7e-5, 1e-4]])
+    fun = lambda t, x, z: mixing @ np.array([-24.2 * x[0], 0.99 - x[1]])
+    sol = solve_dde(DDE(fun, [1, 0], 1, (0, 1), mass=mixing * [1, 0]))
+    assert_allclose(sol(0), [1, 0.99], rtol=1e-10)
