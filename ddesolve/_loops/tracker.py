@@ -88,15 +88,21 @@ class Tracker(State):
         high = ops.where(self.orders[behind + 1] <= order, self.times[behind + 1] - clear, math.inf)
         return ops.clamp(time, low, high)
 
+    def resting(self, i: int, time: float, slack: float) -> float:
+        """A delayed time of delay `i`, which rounding does not move back across a discontinuity."""
+        behind = self.times[self.passed[i]]
+        return ops.where(time >= behind - slack, ops.larger(time, behind), time)
+
     def has_crossed(self, t: float, slack: float, delays: tuple[float, ...]) -> bool:
         """Whether a variable delay has passed a discontinuity by the time `t`.
 
-        A delayed time may rest on a discontinuity, so it must pass by more than the `slack`.
+        A delayed time that rests on a discontinuity reads the value after it. So it has passed as
+        soon as it is within rounding, and is back only when it is earlier by more than the `slack`.
         """
         crossed = False
         for i, delay in enumerate(delays):
             if self.terms.model.is_variable[i]:
-                is_ahead = self._is_ahead(i, t - slack, delay)
+                is_ahead = self._is_ahead(i, t + slack / 2, delay)
                 crossed = is_ahead | self._is_behind(i, t + slack, delay) | crossed
         return crossed
 
@@ -132,14 +138,20 @@ class Tracker(State):
             self.times[self.count], self.orders[self.count] = t, self.order
             self.count = self.count + 1
             self._close()
+            for i, delay in enumerate(delays):
+                if model.is_variable[i]:  # a delayed time may come to rest on this very time
+                    is_on_it = self._is_ahead(i, ahead + slack / 2, delay)
+                    self.passed[i] = self.passed[i] + ops.where(is_on_it, 1, 0)
 
         ops.repeat(lambda: self.known[self.next_known, 0] <= t + slack, pass_known)
         if model.has_noise:
             ops.repeat(lambda: self._knot <= t + slack, pass_knot)
         for i, delay in enumerate(delays):
-            now = ahead if self.terms.model.is_variable[i] else t + 2 * slack
+            early, late = t + slack, t + 3 * slack
+            if model.is_variable[i]:
+                early, late = ahead + slack / 2, ahead + slack
             smoothing = 1.0 * (model.kinds[i] is not Kind.SLOPE and not model.has_constraints)
-            self._follow(i, now - slack, now + slack, delay, smoothing)
+            self._follow(i, early, late, delay, smoothing)
         ops.when(self.order < self.highest_order, append)
 
     def order_at(self, t: float) -> float:

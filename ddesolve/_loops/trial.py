@@ -273,6 +273,8 @@ class Trial(State):
             s = ops.branch(
                 is_at_an_end, lambda: self.one_sided(i, delay, t, end), lambda: t - delay
             )
+            if self.terms.model.is_variable[i]:
+                s = self.tracker.resting(i, s, self.slack)
             return ops.smaller(s, latest(s))
 
         return self.past.delayed(t, x, time, latest)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
-from ddesolve import DDE, Solver, solve_dde
+from ddesolve import DDE, Impulse, Solver, solve_dde
 from ddesolve.analysis import characteristic_roots
 
 #: A capacitor between two nodes, one of which is fed through a resistor. The other has a load.
@@ -121,3 +121,17 @@ def test_making_the_start_consistent_leaves_the_other_components():
     fun = lambda t, x, z: mixing @ np.array([-24.2 * x[0], 0.99 - x[1]])
     sol = solve_dde(DDE(fun, [1, 0], 1, (0, 1), mass=mixing * [1, 0]))
     assert_allclose(sol(0), [1, 0.99], rtol=1e-10)
+
+
+@pytest.mark.parametrize("is_held", [False, True])
+@pytest.mark.parametrize("start, period", [(0.0, 1.0), (0.0, 0.1), (5.1, 0.3)])
+def test_a_delayed_time_that_rests_on_a_jump_reads_the_value_after_it(start, period, is_held):
+    def fun(t, x, z):
+        return [-0.5 * (x[1] if is_held else z[0]) / period, is_held * (z[0] - x[1])]
+
+    problem = DDE(
+        fun, [7, 0], lambda t, x: t - start - period * np.floor((t - start) / period),
+        (start, start + 6 * period), y0=[1, 0], mass=[1, 0] if is_held else None,
+        impulses=Impulse(start + 3 * period, [1, 0]),
+    )  # fmt: skip
+    assert solve_dde(problem).y[0, -1] == pytest.approx((1 / 8 + 1) / 8, rel=1e-9)
