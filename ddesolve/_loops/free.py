@@ -385,9 +385,9 @@ class FreeLoop(State):
         delays = trial.delays(ahead)
         if self.resolution is not None:
             kinks.weigh_derivatives(trial, self.controller.allowed)
-        kinks.weigh_start(trial)
+        kinks.weigh_start(trial, self.controller.h)
         self.tracker.arrive(trial.end, trial.slack, ahead, delays, is_at_switch, has_impulse)
-        kinks.weigh_end(trial)
+        kinks.weigh_end(trial, self.controller.h)
         self._stop_if(self.crossings.needs_the_future(delays, self.controller.h), NEGATIVE_DELAY)
 
     def _jump(self, is_at_jump: bool, has_impulse: bool) -> None:

@@ -15,6 +15,9 @@ from .trial import Trial
 
 _NEGLIGIBLE_KINK = 10.0  # tolerances in a time scale
 _NEGLIGIBLE_ERROR = 1e-6  # tolerances
+#: A step of this share of the proposed length has such an error, apart from that of rounding and of
+#: Newton's iteration, which does not shrink with the step in an algebraic component.
+_IDLE_SHARE = _NEGLIGIBLE_ERROR ** (1 / 4)
 #: A step across a jump in the k-th Taylor coefficient errs by up to about this to the power of k,
 #: times the jump's term at the length of the step.
 _ERROR_PER_ORDER = 0.2
@@ -47,26 +50,32 @@ def weigh_derivatives(trial: Trial, allowed: float) -> None:
     ops.when((trial.index > 0) & (order >= 1) & (order <= rows.shape[1]), weigh)
 
 
-def weigh_start(trial: Trial) -> None:
+def weigh_start(trial: Trial, proposed: float) -> None:
     """Drop a kink at the start of the step once it is lost in the tolerance."""
     past, t = trial.past, trial.start
 
     def weigh() -> None:
         after = slope_at(past.knots, past.rows, past.count, t)
-        kink = (after - past.slope(0, t - trial.slack)) * trial.tolerance.time_scale
+        # The slopes of a very short step are too noisy to show what a kink does in the long run.
+        length = ops.where(_is_idle(trial, proposed), trial.end - t, trial.tolerance.time_scale)
+        kink = (after - past.slope(0, t - trial.slack)) * length
         ops.when(trial.norm(kink) < _NEGLIGIBLE_KINK, lambda: trial.tracker.weaken(t, 1.0))
 
     if _never_smooths(trial):
         ops.when(trial.starts_at_jump & (trial.index > 0), weigh)
 
 
-def weigh_end(trial: Trial) -> None:
+def weigh_end(trial: Trial, proposed: float) -> None:
     """Weak discontinuities must not keep the steps far shorter than the error allows."""
     tracker = trial.tracker
     if _never_smooths(trial):
-        is_idle = (tracker.order > 1) & (trial.error < _NEGLIGIBLE_ERROR)
+        is_idle = _is_idle(trial, proposed) | (trial.error < _NEGLIGIBLE_ERROR)
         weaken = lambda: tracker.weaken(trial.end, tracker.order)
-        ops.when(is_idle & ops.negate(trial.is_fixed), weaken)
+        ops.when(is_idle & (tracker.order > 1) & ops.negate(trial.is_fixed), weaken)
+
+
+def _is_idle(trial: Trial, proposed: float) -> bool:
+    return (trial.end - trial.start < _IDLE_SHARE * proposed) & ops.negate(trial.is_fixed)
 
 
 def _never_smooths(trial: Trial) -> bool:

@@ -111,6 +111,8 @@ class Terms(State):
     #: NaN once one of the user's functions would have raised within the present step.
     faults: PerPath
     path: int = 0
+    #: Variable delays up to this length are lost in the rounding of the times.
+    shortest_delay: float = 0.0
 
     def advance(self, t: float, h: float, y: Vector, u: tuple, stages: Stages) -> tuple:
         """The method's step. It fails if a function would have raised, whatever came of its NaN."""
@@ -225,6 +227,8 @@ class Terms(State):
         model, values = self.model, iter(tuple[float, ...]())
         if model.delays is not None:
             values = iter(self._checked("delays", model.delays(t, self.driven(x, t))))
+        if model.has_constraints:  # what they read is then an unknown of the algebraic equations
+            values = (ops.where(abs(d) <= self.shortest_delay, 0.0, d) for d in values)
         pairs = enumerate(model.is_variable)
         return tuple([next(values) if varies else self.constant_delay(i) for i, varies in pairs])
 

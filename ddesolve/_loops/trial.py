@@ -74,7 +74,7 @@ class Trial(State):
 
     def begin(self, least_time: float) -> None:
         self.index, self.least_time, self.doubt_until = 0, least_time, -math.inf
-        self.starts_at_jump, self.has_first_slope = True, False
+        self.starts_at_jump, self.has_first_slope, self.terms.shortest_delay = True, False, 0.0
         self._carry_over(True)
 
     def slack_near(self, t: float) -> float:
@@ -84,7 +84,7 @@ class Trial(State):
         """Set up the step to `end`, with a first guess of its piece."""
         past = self.past
         self.start, self.end, past.knots[past.count + 1] = past.knots[past.count], end, end
-        self.slack = self.slack_near(end)
+        self.slack = self.terms.shortest_delay = self.slack_near(end)
         self.margin = margin(end - self.start, ops.larger(self.least_time, abs(end)))
         guess = past.rows[past.count, 0]
         if not all(map(self.terms.is_state, range(len(self.terms.model.kinds)))):

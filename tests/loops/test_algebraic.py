@@ -135,3 +135,29 @@ def test_a_delayed_time_that_rests_on_a_jump_reads_the_value_after_it(start, per
         impulses=Impulse(start + 3 * period, [1, 0]),
     )  # fmt: skip
     assert solve_dde(problem).y[0, -1] == pytest.approx((1 / 8 + 1) / 8, rel=1e-9)
+
+
+def vanishing(t, x, z, share):
+    return [np.cos(t), z[0][0] + z[1][0] + share * z[0][1] - x[1]]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.7])
+@pytest.mark.parametrize(
+    "tau",
+    [
+        lambda t, x: 0.4 * (1 + np.cos(t)),
+        lambda t, x: 0.4 * abs(np.cos(t)),
+        lambda t, x: 0.4 * (x[0] - 2) ** 2,
+        lambda t, x: t / 2,
+    ],
+)
+def test_a_delay_may_vanish_in_an_algebraic_equation(tau, share):
+    def wanted(t, depth=100):
+        if t < 0 or not depth:
+            return 2.0
+        then = t - tau(t, [2 + np.sin(t)])
+        return 4 + np.sin(then) + np.sin(t - 1) + share * wanted(then, depth - 1)
+
+    history, times = lambda t: [2 + np.sin(t), 2], np.linspace(0.1, 7, 9)
+    sol = solve_dde(DDE(vanishing, history, [tau, 1], (0, 7), args=(share,), mass=[1, 0]))
+    assert_allclose(sol(times)[1], [*map(wanted, times)], rtol=1e-6)
