@@ -9,11 +9,14 @@ import numpy as np
 from .._base import ops
 from .._base.ranges import Range, sampled
 from .._base.state import State
+from .._base.times import rounding
 from .trial import Trial
 
 _BISECTIONS = 50
 #: A crossing within this first share of an inaccurate step may be made up.
 _DOUBTFUL_SHARE = 0.2
+#: In time scales. A delay that rounding moves any further is at a switch or a singularity.
+_MOST_BLUR = 1e-6
 
 
 class Crossings(State):
@@ -27,21 +30,24 @@ class Crossings(State):
     #: The time of a crossing within the step that was tried. The next attempt ends on it.
     time: float = math.inf
     negative_since: float = math.inf
+    #: How far the rounding of the state moved the delays at the latest crossing.
+    blur: float = 0.0
 
     def begin(self) -> None:
         self.time = self.negative_since = math.inf
+        self.blur = 0.0
 
     def window(self) -> float:
         """How closely a crossing is located."""
         trial = self.trial
-        return ops.larger(self.precision * (trial.end - trial.start), trial.slack)
+        return ops.larger(self.precision * (trial.end - trial.start), self._finest)
 
     def find(self, may_split: bool) -> None:
         """Look for a crossing in the step that was tried."""
         trial, self.time = self.trial, math.inf
         # With noise, a step whose end depended on its own increment would bias the path.
         if any(trial.terms.model.is_variable) and trial.terms.brownian is None:
-            ops.when(may_split & (trial.end - trial.start > 4 * trial.slack), self._locate)
+            ops.when(may_split & (trial.end - trial.start > 4 * self._finest), self._locate)
 
     def longest_later_step(self) -> float:
         """A step that is far off can show a crossing that is none, again after each short step."""
@@ -66,9 +72,22 @@ class Crossings(State):
 
         def bisect() -> None:
             time = _first_time(has_crossed, trial.start, inside)
-            self.time = ops.larger(time, trial.start + 2 * trial.slack)
+            self._measure_blur()
+            self.time = ops.larger(time, trial.start + 2 * self._finest)
 
         ops.when(has_crossed(inside, samples[-1]), bisect)
+
+    def _measure_blur(self) -> None:
+        """Shorter steps would not move the state, so they could send a delayed time astray."""
+        trial, y = self.trial, self.trial.past.rows[self.trial.past.count, 0]
+        changes = trial.terms.delay_changes(trial.start, y, rounding(abs(y)))
+        blur = reduce(ops.larger, map(abs, changes))
+        is_rounding = blur < _MOST_BLUR * trial.tolerance.time_scale
+        self.blur = ops.where(is_rounding & ops.negate(trial.is_fixed), blur, 0.0)
+
+    @property
+    def _finest(self) -> float:
+        return ops.larger(self.trial.slack, self.blur)
 
     @property
     def _variable(self) -> list[int]:

@@ -188,10 +188,12 @@ class Terms(State):
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
 
-    def slope_rounding(self, t: float, x: Vector, z: tuple, z_errors: tuple) -> Vector:
+    def slope_rounding(
+        self, t: float, x: Vector, z: tuple, t_error: float, z_errors: tuple
+    ) -> Vector:
         """A bound on the rounding error of the recorded right-hand side."""
         x, z = self.with_driver(t, x, z)
-        args, errors = (t, x, z, self.swept[self.path]), (0.0, EPS * abs(x), z_errors, None)
+        args, errors = (t, x, z, self.swept[self.path]), (t_error, EPS * abs(x), z_errors, None)
         return cast(Differentiable, self.model.fun).rounding_error(args, errors)
 
     def read_from(self, x: Vector) -> tuple:

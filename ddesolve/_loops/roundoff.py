@@ -24,6 +24,9 @@ from .trial import Trial
 _INTERVAL, _FOR_A_FAILURE = 64, 8
 #: Newton's iteration goes on to a hundredth of the tolerance, which must be above the floor.
 _MARGIN_FOR_NEWTON = 128.0
+#: The most that is put down to the rounding of times, as a share of a component's largest size or
+#: of the time scale. With that margin, it costs no more than the tolerance yields to them anyway.
+_MOST_FROM_TIMES = 1e-9
 #: Without a record, the size of the terms comes from changing each input by about this share.
 _DIFFERENCE = 1e-6
 #: Two groups of five slopes, close together. One switch can disturb only one of the groups.
@@ -91,8 +94,10 @@ class Roundoff(State):
         terms, z = self.trial.terms, self.trial.delayed(t, x, end, True)
         noises = terms.read_from(terms.model.layout.for_each_part(noise))
         errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
+        errors = [*map(np.add, errors, self._of_times(t, x, z))]
         if ops.recording():
-            return terms.slope_rounding(t, x, z, tuple(errors))
+            of_time = ops.smaller(EPS * abs(t), _MOST_FROM_TIMES * self.trial.tolerance.time_scale)
+            return terms.slope_rounding(t, x, z, of_time, tuple(errors))
         value, changes = terms.slope(t, x, z), []
         for pattern in self.patterns:
             shares = np.resize(pattern, sum(map(np.size, (x, *z))) + len(z)) * _DIFFERENCE / EPS
@@ -100,6 +105,15 @@ class Roundoff(State):
             moved = [item + error * _part(shares[k:], item) for k, (item, error) in items]
             changes.append(abs(terms.slope(t, moved[0], tuple(moved[1:])) - value))
         return EPS * (np.maximum(*changes) / _DIFFERENCE + abs(value))
+
+    def _of_times(self, t: float, x: Vector, z: tuple) -> list[Vector]:
+        """What the rounding of the delayed times does to `z`. That counts as `z` leaves zero."""
+        trial, terms = self.trial, self.trial.terms
+        inner = t + ops.where(2 * t < trial.start + trial.end, 1.0, -1.0) * trial.slack
+        share, moved = EPS * abs(t) / trial.slack, trial.delayed(inner, x, inner, False)
+        peaks = terms.read_from(terms.model.layout.for_each_part(trial.tolerance.peaks()))
+        items = zip(z, moved, peaks, strict=True)
+        return [np.fmin(share * abs(b - a), _MOST_FROM_TIMES * peak) for a, b, peak in items]
 
     @ops.subroutine
     def _of_state(self, error: Vector) -> Vector:

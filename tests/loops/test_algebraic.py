@@ -161,3 +161,19 @@ def test_a_delay_may_vanish_in_an_algebraic_equation(tau, share):
     history, times = lambda t: [2 + np.sin(t), 2], np.linspace(0.1, 7, 9)
     sol = solve_dde(DDE(vanishing, history, [tau, 1], (0, 7), args=(share,), mass=[1, 0]))
     assert_allclose(sol(times)[1], [*map(wanted, times)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 2000.0])
+def test_an_algebraic_component_leaves_zero_at_a_corner(start):
+    fun = lambda t, x, z, start: [t > start + 0.3, z[0] - x[1], np.maximum(t - start - 1, 0) - x[2]]
+    sol = solve_dde(DDE(fun, [0, 0, 0], 1.1, (start, start + 3), args=(start,), mass=[1, 0, 0]))
+    assert_allclose(sol.y[:, -1], [2.7, 1.6, 2], rtol=1e-8)
+
+
+def test_a_delay_that_depends_on_an_offset_passes_a_jump_backwards():
+    fun = lambda t, x, z: [0, z[0], 2 * np.cos(2 * t)]
+    tau = lambda t, x: 1.64 + (x[2] - 1e5)
+    sol = solve_dde(DDE(fun, [0, 0, 1e5], tau, (0, 9), impulses=Impulse(4.7, [1, 0, 0])))
+    gap = lambda t: t - 1.64 - np.sin(2 * t) - 4.7
+    up, down, again = (optimize.brentq(gap, *ends) for ends in [(5, 5.8), (5.8, 6.8), (6.8, 8)])
+    assert sol(9)[1] == pytest.approx(down - up + 9 - again, rel=1e-6)
