@@ -16,9 +16,8 @@ from .trial import Trial
 _MOST_ITERATIONS = 40
 #: A correction is halved until it helps. If even this share does not, it is taken whole.
 _LEAST_SHARE = 1e-15
-#: A solution is on the same branch if it is within so many times the first correction. At a fold,
-#: that correction is about the square root of the rounding unit.
-_MOST_BEYOND_FIRST = 1e3
+#: A solution is on the same branch if it is within so many times Newton's first correction.
+_MOST_BEYOND_FIRST = 30.0
 _SETTLED = 1e-3  # of the tolerance
 
 
@@ -38,8 +37,8 @@ class Constraints(State):
         trial.prepare(start + 4 * trial.slack_near(start))
         return self._solve(past.rows[past.count, 0], trial.time(0.0), start)[0]
 
-    def can_follow_tangent(self) -> bool:
-        """Whether the equations have a solution at the end of the step that continues the last one.
+    def follow_tangent(self) -> tuple[bool, bool]:
+        """Whether the solution goes on to the end of the step, and whether it jumps there.
 
         A switch puts them far off at once. At a fold they are nearly satisfied, and yet the nearest
         solution is far away, on another branch.
@@ -50,7 +49,8 @@ class Constraints(State):
         cast(Linear, trial.linear).forget()
         distance = trial.norm(x - y)
         ops.when(distance <= 1, lambda: past.store(past.count, x, ()))
-        return (distance <= 1) | (distance <= _MOST_BEYOND_FIRST * trial.norm(first))
+        goes_on = distance <= _MOST_BEYOND_FIRST * ops.larger(1.0, trial.norm(first))
+        return goes_on, goes_on & (distance > 1)
 
     @ops.subroutine
     def _solve(self, y: Vector, t: float, end: float) -> tuple[Vector, Vector]:

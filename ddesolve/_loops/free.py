@@ -83,7 +83,7 @@ class FreeLoop(State):
     limit: float = math.inf
     #: Whether the attempt is shorter than the controller proposed.
     was_cut: bool = False
-    #: Whether one of the `leaps` stands in for the method's step.
+    #: Whether one of the `leaps` has crossed a switch, in place of the method's step.
     has_leapt: bool = False
     rejections: int = 0
     #: How often in a row the shortest possible step was rejected.
@@ -187,13 +187,14 @@ class FreeLoop(State):
             ops.when(is_open, lambda: self._scan(scanner, is_tangent))
         if self.resolution is not None:
             is_open = (self.crossings.time == math.inf) & (self.limit == math.inf)
+            is_open = is_open & ops.negate(self.has_leapt)
             is_open = is_open & (trial.end - trial.start > 8 * trial.slack)
             ops.when(is_open & (trial.error <= 1), self._check_between_stages)
         may_stand = (self.crossings.time == math.inf) & (self.limit == math.inf)
+        is_good = (trial.error <= 1) | (self._is_forced() & is_finite)
         if self.terms.model.has_constraints:
-            is_stuck = may_stand & is_tangent & self._is_shortest() & ops.negate(self.has_leapt)
-            ops.when(is_stuck, self._leap_blindly)
-        is_good = (trial.error <= 1) | (self._is_forced() & is_finite) | self.has_leapt
+            is_stuck = may_stand & self._is_shortest() & ops.negate(is_good)
+            is_good = ops.branch(is_stuck, self._force_tangent, lambda: is_good)
         ops.when(may_stand, lambda: ops.branch(is_good, self._conclude, self._reject))
 
     def _falls_back_on_tangent(self, is_finite: bool) -> bool:
@@ -213,7 +214,10 @@ class FreeLoop(State):
             return True
 
         def nudge() -> bool:
-            return ops.branch(leaps.nudge(trial, switch), scanner.has_switched, lambda: False)
+            has_moved = ops.branch(
+                self.limit < math.inf, lambda: leaps.nudge(trial, switch), lambda: False
+            )
+            return ops.branch(has_moved, scanner.has_switched, lambda: False)
 
         is_near = self.terms.model.has_constraints and is_tangent & leaps.is_near(trial, switch)
         self.has_leapt = has_leapt = ops.branch(is_near, follow, nudge)
@@ -221,11 +225,12 @@ class FreeLoop(State):
         trial.error = ops.where(has_leapt, 0.0, trial.error)
         self.was_cut, scanner.is_at_switch = self.was_cut | has_leapt, has_leapt
 
-    def _leap_blindly(self) -> None:
-        """Force the tangent through, if the algebraic equations have switched within it."""
+    def _force_tangent(self) -> bool:
+        """Whether the tangent can stand for the shortest step, which may hold an unknown switch."""
         assert self.jumps.constraints is not None
-        self.has_leapt = self.jumps.constraints.can_follow_tangent()
-        self.trial.error = ops.where(self.has_leapt, _FORCED_ERROR, self.trial.error)
+        may_stand, self.has_leapt = self.jumps.constraints.follow_tangent()
+        self.trial.error = ops.where(may_stand, _FORCED_ERROR, self.trial.error)
+        return may_stand
 
     def _scan(self, scanner: Scanner, is_tangent: bool) -> None:
         trial, self.limit = self.trial, scanner.after_step()
