@@ -47,8 +47,8 @@ def follow_tangent(trial: Trial, switch: float) -> None:
 def nudge(trial: Trial, switch: float) -> bool:
     """Make at once those changes up to the `switch` that are mere rounding, if there are any."""
     past, end = trial.past, trial.start + trial.slack
-    y, later = past.rows[past.count, 0], _state(trial, switch)
-    is_rounding = (later != y) & (abs(later - y) <= _NUDGE * abs(y))
+    y, later, low, high, _ = past.extremes(trial.start, switch)
+    is_rounding = (later != y) & (high - low <= _NUDGE * abs(y))
     state = np.where(is_rounding, later, _state(trial, end))[()]
     ops.when(is_rounding.any(), lambda: _replace(trial, end, state))
     return is_rounding.any()
