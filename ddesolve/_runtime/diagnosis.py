@@ -25,6 +25,7 @@ class Witness:
         advice = "if a component has just fallen to zero or onto a switch, give an atol"
         self._unsolved = f"{_UNSOLVED}; {'take shorter steps' if job.schedule.grid else advice}"
         watched = {name: self._watched(name, f) for name, f in self._plain.functions.items()}
+        watched.pop("mass", None)  # it only hands on what Newton's iteration has made
         self.model = self._plain._replace(**watched)  # type: ignore[arg-type]
 
     def _watched(self, name: str, function: Callable[..., object]) -> Callable[..., Vector]:
