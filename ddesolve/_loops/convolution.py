@@ -18,7 +18,7 @@ from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import resolution
-from .._dense.pieces import beside, fraction
+from .._dense.pieces import fraction
 from .integrands import Integrands
 
 #: The rest of a kernel is left out once it can add at most this share to the integral.
@@ -193,7 +193,7 @@ class Convolutions(State):
         )
         oldest, newest = t - knots[piece], t - knots[piece + 1]
         value = self.integrands.value(piece, (oldest - s) / (oldest - newest))
-        return beside(piece, weight * height, self.integrands.rows) * value
+        return self.integrands.beside(weight * height) * value
 
     def _matters(self, panel: int, piece: int, total: Vector) -> bool:
         """Whether the rest of the integral, from this panel and this piece on, is needed."""
@@ -319,6 +319,6 @@ class Convolutions(State):
         knots, (nodes, weights) = self.integrands.knots, self.rule
         is_wide = (low < high) & (t - knots[pieces] > t - knots[pieces + 1])
         lengths = (high - low)[is_wide, None]
-        s, weights = (low[is_wide, None] + lengths * nodes).ravel(), (lengths * weights).ravel()
-        panel, piece = (cast(int, index[is_wide].repeat(len(nodes))) for index in (panels, pieces))
-        return self._term(panel, piece, t, s, weights).sum(axis=0)
+        panel, piece = (cast(int, index[is_wide, None]) for index in (panels, pieces))
+        s = low[is_wide, None] + lengths * nodes
+        return self._term(panel, piece, t, s, lengths * weights).sum(axis=(0, 1))

@@ -18,7 +18,7 @@ import numpy as np
 from .._base import memory, ops
 from .._base.ops import Vector
 from .._base.state import PerPath, State
-from .._dense.pieces import beside, fraction, widen
+from .._dense.pieces import fraction, widen
 
 #: The highest degree of a dense output.
 _MOST_POWERS = 32
@@ -93,9 +93,15 @@ class Integrands(State):
         """`state`, with `part` in place of those components."""
         return np.concatenate([state[..., : self.components.start], part], -1)
 
+    def beside(self, number: float) -> float:
+        """For an array of numbers, give each the axes of the integrands."""
+        if not isinstance(number, np.ndarray):
+            return number
+        return cast(float, number.reshape(*number.shape, *[1] * (self.rows.ndim - 2)))
+
     def value(self, piece: int, theta: float) -> Vector:
-        """The integrands at a fraction of a piece. Both may be arrays of one shape."""
-        theta, value = beside(piece, theta, self.rows), self.rows[piece, self.rows.shape[1] - 1]
+        """The integrands at a fraction of a piece. Both may be arrays that broadcast."""
+        theta, value = self.beside(theta), self.rows[piece, self.rows.shape[1] - 1]
         for power in reversed(range(self.rows.shape[1] - 1)):
             value = value * theta + self.rows[piece, power]
         return value

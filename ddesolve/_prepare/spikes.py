@@ -14,6 +14,8 @@ from .kernels import Kernel, Panels
 _CHECKS = 8000
 #: Those reach this many times as far as the panels do, and begin as much closer than the median.
 _FARTHER = 1e3
+#: The search goes this far if the panels have found no mass at all.
+_FARTHEST = 1e9
 #: As shares of the kernel's integral: what one check may find missing, and what all may together.
 _MISSED, _MISSED_IN_ALL = 1e-10, 1e-6
 _MOST_ROUNDS = 10
@@ -52,7 +54,7 @@ def _checked_delays(
     panels: Panels, function: Callable[[float], float] | None, b: float
 ) -> np.ndarray:
     a, last, median = float(panels.edges[0]), float(panels.edges[-1]), panels.quantile(0.5)
-    end = min(b, _FARTHER * last)
+    end = min(b, _FARTHER * last if panels.masses.any() else _FARTHEST)
     even = np.linspace(a, last if b < math.inf else 2 * panels.quantile(0.999) - a, _CHECKS)
     growing = a + np.geomspace((median - a) / _FARTHER, end - a, _CHECKS)
     marks = landmarks(function, a, end, Layout((), False), "kernel") if function else even
