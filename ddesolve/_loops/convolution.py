@@ -21,7 +21,7 @@ from .._base.times import resolution
 from .._dense.pieces import fraction
 from .integrands import Integrands
 
-#: The rest of a kernel is left out once it can add at most this share to the integral.
+#: A block of pieces is left out if it can add at most this share to the integral.
 _NEGLIGIBLE = 1e-14
 _STEEP_FALL = 1e-4
 #: The columns of `Convolutions.ranges`.
@@ -195,12 +195,10 @@ class Convolutions(State):
         value = self.integrands.value(piece, (oldest - s) / (oldest - newest))
         return self.integrands.beside(weight * height) * value
 
-    def _matters(self, panel: int, piece: int, total: Vector) -> bool:
-        """Whether the rest of the integral, from this panel and this piece on, is needed."""
-        if self.coefficients.shape[1] == 1:
-            return True
-        rest = self.tails[panel] * self.integrands.peaks[piece]
-        return (piece == self.integrands.count) | (rest > _NEGLIGIBLE * abs(total)).any()
+    def _is_negligible(self, panel: int, piece: int, total: Vector) -> bool:
+        """Whether this piece's block adds nothing, if it meets the kernel from this panel on."""
+        most = self.tails[panel] * self.integrands.peaks[piece]
+        return (piece < self.integrands.count) & (most <= _NEGLIGIBLE * abs(total)).all()
 
     def _one_by_one(self, kernel: int, t: float, first: int, last: int, total: Vector) -> Vector:
         """Walk through the pieces and the panels together, from the shortest delay on."""
@@ -223,12 +221,23 @@ class Convolutions(State):
             panel = ops.where(edge <= end, panel + 1, panel)
             return end, panel, ops.where(knot <= end, oldest - 1, piece), total
 
-        def goes_on(s: float, panel: int, piece: int, total: Vector) -> bool:
-            is_within = (s < high) & (panel <= panels[1]) & (piece >= first)
-            return is_within & self._matters(panel, piece, total)
+        def skip_block(s: float, panel: int, piece: int, total: Vector) -> tuple:
+            oldest = piece + 1 - sizes[piece]
+            end = ops.larger(s, t - knots[oldest])
+            return end, ops.locate(self.edges, panel, panels[1], end, panel), oldest - 1, total
+
+        def advance(s: float, panel: int, piece: int, total: Vector) -> tuple:
+            add = partial(add_interval, s, panel, piece, total)
+            if self.coefficients.shape[1] == 1:  # a window has no tail
+                return add()
+            skip = partial(skip_block, s, panel, piece, total)
+            return ops.branch(self._is_negligible(panel, piece, total), skip, add)
+
+        def goes_on(s: float, panel: int, piece: int, _: Vector) -> bool:
+            return (s < high) & (panel <= panels[1]) & (piece >= first)
 
         start = ops.locate(self.edges, *panels, low), ops.locate(knots, first, last, t - low, last)
-        return ops.iterate(goes_on, add_interval, (low, *start, total))[-1]
+        return ops.iterate(goes_on, advance, (low, *start, total))[-1]
 
     def _by_rule(
         self, panel: int, piece: int, t: float, low: float, high: float, total: Vector
@@ -271,12 +280,16 @@ class Convolutions(State):
         tails, edges = self.tails[nearest : farthest + 1], self.edges[nearest : farthest + 2]
         if last == self.integrands.count:
             return total + self._between(kernel, t, low, high, (first, last))
-        peak = self.integrands.peaks[last]
         # The bulk of the kernel gives the size of the integral, which tells how much more matters.
         bulk = np.clip(edges[(tails > _NEGLIGIBLE * tails[0]).sum()], low, high)
         total = total + self._between(kernel, t, low, bulk, (first, last))
-        least = np.min(_NEGLIGIBLE * abs(total) / peak, where=peak > 0, initial=np.inf)
-        rest = np.clip(edges[(tails > least).sum()], bulk, high)
+        knots = self.integrands.knots
+        oldest, newest = (ops.locate(knots, first, last, t - s) for s in (high, bulk))
+        older = np.arange(oldest, newest + 1)
+        panels = ops.locate(self.edges, nearest, farthest, np.maximum(t - knots[older + 1], bulk))
+        most = self.integrands.beside(self.tails[panels]) * self.integrands.peaks[older]
+        matters = (most > _NEGLIGIBLE * abs(total)).reshape(len(older), -1).any(axis=1)
+        rest = min((t - knots[older[matters]]).max(initial=bulk), high)
         return total + self._between(kernel, t, bulk, rest, (first, last))
 
     def _of_window(

@@ -48,7 +48,7 @@ class Integrands(State):
     moments: PerPath
     block_moments: PerPath
     sizes: np.ndarray
-    #: A bound on the size of g up to the end of each piece.
+    #: A bound on the size of g in each block.
     peaks: PerPath
     #: From `moments_of_powers`.
     table: np.ndarray
@@ -135,8 +135,7 @@ class Integrands(State):
         """Find a piece's moments and its block."""
         h, powers = self.knots[piece + 1] - self.knots[piece], range(self.rows.shape[1])
         if self.moments.shape[1] > 1:  # only a kernel with a tail needs the bound
-            size = _total([abs(self.rows[piece, power]) for power in powers])
-            self.peaks[piece] = np.maximum(self.peaks[piece - 1], size)
+            self.peaks[piece] = _total([abs(self.rows[piece, power]) for power in powers])
         if not ops.recording():  # NumPy adds up all pieces at once, with no blocks
             self.moments[piece, 0] = h * (self.rows[piece].T @ self.table[0, : len(powers)]).T
             self.sizes[piece] = 1
@@ -159,7 +158,10 @@ class Integrands(State):
         if count == 1:
             blocks[piece, 0] = blocks[piece, 0] + blocks[piece - 1, 0] + blocks[piece - 1 - size, 0]
             return
-        start, end = knots[piece - 2 * size], knots[piece + 1]
+        start, end, peaks = knots[piece - 2 * size], knots[piece + 1], self.peaks
+        peaks[piece] = np.maximum(
+            np.maximum(peaks[piece], peaks[piece - 1]), peaks[piece - 1 - size]
+        )
 
         def add_child(child: int, first: int) -> tuple[int, int]:
             low, high = knots[first], knots[child + 1]
