@@ -46,7 +46,8 @@ def with_spikes(
             return panels
         cuts = np.union1d(cuts, s[peaks[:, None] + np.arange(3)])
         panels = fit(cuts)
-    _warn(f"near s = {s[peaks[0] + 1]:g}")
+    if misses.sum() > _MISSED_IN_ALL * panels.masses.sum():
+        _warn(f"near s = {s[misses.argmax() + 1]:g}")
     return panels
 
 
