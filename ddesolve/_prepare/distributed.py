@@ -57,9 +57,13 @@ class Parts(NamedTuple):
         return history, args, history_at(first, np.float64(t0), self.layout)
 
     @property
+    def has_integrand(self) -> bool:
+        return any(term.integrand.function for term in self.terms)
+
+    @property
     def past_sweeps(self) -> list[Sweep]:
         """The sweeps that give each path's integrands another past."""
-        args = self.args if any(term.integrand.function for term in self.terms) else ()
+        args = self.args if self.has_integrand else ()
         return [item for item in (self.history, *args) if isinstance(item, Sweep)]
 
     def pasts_of(self, path: int, t0: float) -> tuple[Pieces, ...]:
@@ -148,14 +152,14 @@ class _ExtendedHistory:
 
 
 def with_terms(parts: Parts, t0: float, t1: float) -> Parts:
-    """The parts with their `terms`, unless they have them already, and with their `pasts`."""
+    """The parts with their `terms` and `pasts`, unless they have them already."""
     _, args, x = parts.of_path(0, t0)
     terms = parts.terms or tuple(
         make_term(item, integrand_of(item, parts, t0).recorded(t0, x, args), t0, t1)
         for item in parts.items
         if isinstance(item, DistributedDelay)
     )
-    parts = parts._replace(terms=terms, pasts=())
+    parts = parts._replace(terms=terms)
     return parts._replace(pasts=parts.pasts_of(0, t0))
 
 

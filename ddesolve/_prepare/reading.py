@@ -141,6 +141,8 @@ def changed_equation(
     if history is not None:
         checked = checked_history(history, was.names)
         parts = parts._replace(history=_history(checked, old.t0, old.driver))
+    if tau is not None or history is not None or (args is not None and was.has_integrand):
+        parts = parts._replace(pasts=())
     if y0 is not None:
         parts = parts._replace(y0=checked_state("y0", y0, was.names))
     if history is not None or y0 is not None:
