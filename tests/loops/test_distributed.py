@@ -322,3 +322,56 @@ def test_paths_side_by_side_correct_their_own_windows():
     assert_allclose(y[:, 0], 1 - math.sin(1), rtol=1e-7)
     assert_allclose(y[:, 1], y[0, 1], rtol=1e-6)
     assert abs(y[0, 1]) < 10 * math.exp(-1.25598 * 60)
+
+
+@pytest.mark.parametrize("kernel", [stats.uniform(8, 0.01), stats.lognorm(0.001, scale=8)])
+def test_a_pulse_is_not_stepped_over_in_a_narrow_kernel(kernel):
+    def pulse(t, x):
+        return np.exp(-(((t + 2.37) / 1e-3) ** 2)) + 1.0 * (11 < t < 11.001)
+
+    sol = solve_dde(DDE(lambda t, x, z: z, 0, DistributedDelay(kernel, None, pulse), (0, 40)))
+    assert sol.y[0, -1] == pytest.approx(1e-3 * (math.sqrt(math.pi) + 1), rel=1e-6)
+
+
+def test_the_audit_finds_a_pulse_of_an_integrand():
+    tau = DistributedDelay(0.5, (1, 3), lambda t, x: float(11 < t < 11.5))
+    sol = solve_dde(DDE(lambda t, x, z: z, 0, tau, (0, 40)), engine="python")
+    assert sol.y[0, -1] == pytest.approx(0.5, rel=1e-5)
+
+
+def one(t, x):
+    return 1.0
+
+
+def mass_of(kernel, between=None):
+    problem = DDE(lambda t, x, z: z, 0, DistributedDelay(kernel, between, one), (0, 1))
+    return solve_dde(problem, "Heun", h=0.5).y[0, -1]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "between", "mass"),
+    [
+        (lambda s: np.exp(-s) + 1e6 * (3 < s < 3 + 1e-6), None, 2),
+        (lambda s: np.exp(-s) + np.exp(-((s - 700) ** 2)), None, 1 + math.sqrt(math.pi)),
+        (lambda s: stats.expon.pdf(s) + stats.norm.pdf(s, 5.3, 1e-3), None, 2),
+        (lambda s: 1e5 * np.exp(-(((s - 8.123) * 1e5) ** 2)), None, math.sqrt(math.pi)),
+        (lambda s: 1.0 * (abs(s - 0.777) > 1e-4), (0, 1), 1 - 2e-4),
+        (lambda s: 1 - GAMMA.cdf(s), None, 1.5),  # its tail is rounding noise
+    ],
+)
+def test_the_spikes_of_a_kernel_are_found(kernel, between, mass):
+    assert mass_of(kernel, between) == pytest.approx(mass, rel=1e-7)
+
+
+def test_a_distribution_whose_mass_is_not_found_gives_a_warning():
+    with pytest.warns(RuntimeWarning, match="miss a spike"):
+        mass_of(stats.rv_histogram(([1, 1, 1], [0, 2, 2 + 1e-7, 5]), density=False)())
+
+
+@pytest.mark.parametrize("kernel", [stats.uniform(1, 1), stats.gamma(4, scale=1 / 3)])
+def test_atol_is_not_applied_in_the_units_of_an_integrand(kernel):
+    tau = DistributedDelay(kernel, None, lambda t, x, unit: unit * np.sin(3 * x))
+    problem = DDE(lambda t, x, z, unit: 1 - z / unit - x, 0, tau, (0, 15), args=(1.0,))
+    solver = Solver(problem, atol=1e-9)
+    plain, tiny = (solver.solve(args=(unit,)) for unit in (1.0, 1e-15))
+    assert tiny.y[0, -1] == pytest.approx(plain.y[0, -1], rel=1e-7)
