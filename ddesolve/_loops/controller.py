@@ -7,7 +7,7 @@ import numpy as np
 from .._base import ops
 from .._base.state import State
 
-_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
+_SAFETY, _LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.2, 10.0
 #: A delayed time that slides along a discontinuity would split a fixed step without end.
 _MOST_SPLITS = 32
 
@@ -66,17 +66,9 @@ class Controller(State):
         ops.branch(self.is_fixed, pass_node, adapt)
 
     def _ideal_factor(self, error: float) -> float:
-        """Near 1/2, where most errors lie, a Padé approximant is within 2% of the slower power."""
-        p, u = self.exponent, error - 0.5
-
-        def approximant() -> float:
-            at_half = _SAFETY * (2 - p * math.log(2)) / (2 + p * math.log(2))
-            return at_half * (1 + (1 + p) * u) / (1 + (1 - p) * u)
-
-        is_near = (error > 0.2) & (error < 1.2)
-        return ops.branch(is_near, approximant, lambda: _SAFETY * np.power(error, p))
+        return _SAFETY * np.power(error, self.exponent)
 
 
 def _limited(factor: float) -> float:
     """NaN gives the least factor."""
-    return ops.smaller(ops.larger(_LEAST_FACTOR, factor), _GREATEST_FACTOR)
+    return ops.smaller(ops.larger(_LEAST_FACTOR, factor), GREATEST_FACTOR)
