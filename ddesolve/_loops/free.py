@@ -253,7 +253,7 @@ class FreeLoop(State):
             controller.was_rejected = controller.was_rejected | is_steep
         for i, times in self.crossings.delayed_times():
             share = ops.smaller(share, self.crossings.share_without_turn(i, times))
-            share = ops.smaller(share, self.resolution.after_step(i, times.start, times.end))
+            share = ops.smaller(share, self.resolution.after_step(i, times))
         shorter = ops.larger(share * h, 4 * trial.slack)
         self.limit = ops.where(share < 1, trial.start + shorter, math.inf)
 

@@ -16,9 +16,11 @@ import numpy as np
 from .._base import memory, ops
 from .._base.answers import Kind
 from .._base.ops import Vector
+from .._base.ranges import Range
 from .._base.state import State
 from .._base.times import rounding
 from .._dense.pieces import fitting_fractions
+from .controller import GREATEST_FACTOR
 from .edges import Edges
 from .tracker import SMOOTH
 from .trial import Trial
@@ -93,10 +95,14 @@ class Resolution(State):
     sharp_time: float = 0.0
     #: The longest step that the edges examined so far allow.
     allowed: float = 0.0
+    #: Whether the present step was shortened. The next one then grows only as an adaptive step can,
+    #: or each of many short steps would look through all that one long step would read.
+    has_cut: bool = False
+    longest: float = math.inf
 
     def begin(self) -> None:
         self.count, self.since = self.given, self.trial.terms.t0
-        self.sharp_time = self.since
+        self.sharp_time, self.has_cut, self.longest = self.since, False, math.inf
         self.finest, self.finest_before = math.inf, self.finest_given
 
     def accept(self, allowed: float, order: float) -> None:
@@ -105,6 +111,8 @@ class Resolution(State):
         `order` is that of the discontinuity at its end.
         """
         trial, reach = self.trial, self.trial.terms.longest_delay()
+        longer = GREATEST_FACTOR * ops.larger(trial.end - trial.start, 8 * trial.slack)
+        self.longest, self.has_cut = ops.where(self.has_cut, longer, math.inf), False
         is_sharp = order < SMOOTH
         sharp = ops.where(is_sharp, sharp_width(order) * (trial.end - self.sharp_time), math.inf)
         width = ops.smaller(SMOOTH_WIDTH * allowed, sharp)
@@ -129,15 +137,20 @@ class Resolution(State):
         if not self.has_constant_delays:
             return end
         h, finest = end - start, ops.smaller(self.finest, self.finest_before)
-        allowed = ops.branch(h > finest, lambda: self._of_constant_delays(start, h), lambda: h)
-        return ops.where(allowed < h, start + allowed, end)
 
-    def after_step(self, i: int, first: float, last: float) -> float:
-        """The share of the step to keep, in which the time of delay `i` ran between these two."""
-        span = abs(last - first)
-        share = self._of_state(i, ops.smaller(first, last), span) / span
+        def shortened() -> float:
+            allowed = self._of_constant_delays(start, ops.smaller(h, self.longest))
+            self.has_cut = self.has_cut | (allowed < h)
+            return ops.where(allowed < h, start + allowed, end)
+
+        return ops.branch(h > finest, shortened, lambda: end)
+
+    def after_step(self, i: int, times: Range) -> float:
+        """The share of the step to keep, in which the time of delay `i` had this range."""
+        share = self._of_delay(i, times.low, times.width) / times.width
+        is_rising = (times.low == times.start) & (times.high == times.end)
         # The delayed time does not move evenly, so the next attempt stops short of the piece.
-        return ops.where(share < 1, ops.where(last > first, 0.9 * share, 0.5), 1.0)
+        return ops.where(share < 1, ops.where(is_rising, 0.9 * share, 0.5), 1.0)
 
     @ops.subroutine
     def _of_constant_delays(self, start: float, h: float) -> float:
@@ -146,23 +159,35 @@ class Resolution(State):
             if terms.model.kinds[i] is Kind.INTEGRAL:
                 allowed = ops.smaller(allowed, self._of_kernel(i, start, h))
             elif not varies:
-                found = self._of_state(i, start - terms.constant_delay(i), h)
+                found = self._of_delay(i, start - terms.constant_delay(i), h)
                 allowed = ops.smaller(allowed, found)
         if terms.edges is None:
             return allowed
         return ops.smaller(allowed, self._of_edges(terms.edges, start, h))
 
+    def _of_delay(self, i: int, first: float, span: float) -> float:
+        """How much of the `span` from the time `first` on a step may read with delay `i`."""
+        return (self._of_state if self.trial.terms.is_state(i) else self._of_slope)(i, first, span)
+
     @ops.subroutine
     def _of_state(self, i: int, first: float, span: float) -> float:
-        """How much of the `span` from the time `first` on a step may read of the whole state."""
+        return self._of_whole(partial(self.trial.past.search, i), i, first, span)
+
+    @ops.subroutine
+    def _of_slope(self, i: int, first: float, span: float) -> float:
+        """A slope is judged by what it would add up to in the step."""
+        return self._of_whole(lambda t: span * self.trial.past.slope(i, t), i, first, span)
+
+    def _of_whole(
+        self, read: Callable[[float], Vector], i: int, first: float, span: float
+    ) -> float:
         last = ops.smaller(first + span, self.knots[self.count])
 
         def is_wide(piece: int) -> bool:
             return (self.knots[piece] < last) & (self.widths[piece] >= span)
 
         def examine() -> float:
-            read, scales = partial(self.trial.past.search, i), self.trial.tolerance.reading_scales()
-            return self._examine(read, scales, piece, first, span)
+            return self._examine(read, self.trial.tolerance.reading_scales(), piece, first, span)
 
         self.cursors[i] = oldest = ops.locate(self.knots, 0, self.count, first, self.cursors[i])
         (piece,) = ops.iterate(is_wide, lambda piece: (piece + 1,), (oldest,))
@@ -227,6 +252,8 @@ class Resolution(State):
         # The ends may lie on jumps, which the step does not cross.
         clear = rounding(abs(first) + abs(self.knots[self.count]) + span)
         low, high = first + clear, ops.smaller(first + span, self.knots[self.count]) - clear
+        # Samples of the known part alone would lie closer together than the stages.
+        is_open = first + span > self.knots[self.count] + 2 * clear
         samples = [read(low + c * (high - low)) for c in _FRACTIONS]
         size, base = reduce(np.maximum, map(abs, samples)), samples[0]
         samples = [sample - base for sample in samples]
@@ -236,16 +263,19 @@ class Resolution(State):
             np.minimum(self._roughness(samples), _LARGE * variation),
         )
 
-        def test(piece: int, _: float) -> tuple[int, float]:
+        def test(piece: int, longest: float) -> tuple[int, float]:
             start, end = ops.larger(self.knots[piece], low), self.knots[piece + 1]
             t = start + _TEST_FRACTION * (ops.smaller(end, high) - start)
             miss = abs(read(t) - base - _interpolated(samples, (t - low) / (high - low)))
-            is_hidden = (self.widths[piece] < span) & (t > start) & np.any(miss > allowed)
+            is_hidden = (
+                (self.widths[piece] < span) & (t > start) & (np.any(miss > allowed) | is_open)
+            )
             shorter = ops.larger(self.knots[piece] - first, self.widths[piece])
-            return ops.smaller(piece + 1, self.count), ops.where(is_hidden, shorter, span)
+            longest = ops.where(is_hidden, ops.smaller(shorter, longest), longest)
+            return ops.smaller(piece + 1, self.count), longest
 
         def goes_on(piece: int, longest: float) -> bool:
-            return (self.knots[piece] < high) & (longest == span)
+            return (self.knots[piece] < high) & (self.knots[piece] < first + longest)
 
         return ops.iterate(goes_on, test, (piece, span + 0.0 * first))[1]
 
