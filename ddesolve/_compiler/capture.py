@@ -71,11 +71,11 @@ class Recorded:
         return bool(self.over(Source(max(inputs, default=0) + 1, TIME, list)).features(any_feature))
 
     def steep_sizes(self) -> tuple[int, ...]:
-        """How many exponents and denominators it has, as `passes.steep` defines them."""
+        """How many exponents, denominators and phases it has, as `passes.steep` defines them."""
         return steep.sizes_of(self.program)
 
     def steep_values(self, *args: object) -> tuple[list[np.ndarray], ...]:
-        """Those exponents and denominators, as flat arrays."""
+        """Those terms, as flat arrays."""
         values, kinds = replayed_values(self.program, args), steep.steep_terms(self.program)
         return tuple([steep.values_of(self.program, kind, values) for kind in kinds])
 

@@ -17,15 +17,15 @@ from .model import Model, Terms
 
 #: Beyond this exponent, a pulse or a step is below the rounding of its height.
 _FLAT = 40.0
-#: The rows of `Steepness.exponents` and `Steepness.denominators`.
+#: The rows of the arrays of a `Steepness`.
 _LOW, _HIGH, _FIRST, _LAST = range(4)
 
 
 class Steep(Protocol):
     """A recorded function."""
 
-    def steep_sizes(self) -> tuple[int, int]: ...
-    def steep_values(self, *args: object) -> tuple[list[Vector], list[Vector]]: ...
+    def steep_sizes(self) -> tuple[int, ...]: ...
+    def steep_values(self, *args: object) -> tuple[list[Vector], ...]: ...
 
 
 class Steepness(State):
@@ -34,19 +34,17 @@ class Steepness(State):
     #: step before and of this one.
     exponents: np.ndarray
     denominators: np.ndarray
+    phases: np.ndarray
 
     @classmethod
     def if_needed(cls, terms: Terms) -> "Steepness | None":
         """For a model that is recorded."""
         sizes = [function.steep_sizes() for function in _functions(terms.model)]
-        exponents, denominators = map(sum, zip(*sizes, strict=True))
-        if not exponents + denominators:
+        totals = [*map(sum, zip(*sizes, strict=True))]
+        if not any(totals):
             return None
-        return cls(
-            terms=terms,
-            exponents=np.zeros((4, exponents)),
-            denominators=np.zeros((4, denominators)),
-        )
+        exponents, denominators, phases = (np.zeros((4, size)) for size in totals)
+        return cls(terms=terms, exponents=exponents, denominators=denominators, phases=phases)
 
     def start_step(self, is_at_jump: bool) -> None:
         """A method may take its first slope from the step before."""
@@ -62,7 +60,7 @@ class Steepness(State):
         found = [
             f.steep_values(*a) for f, a in zip(_functions(terms.model), arguments, strict=False)
         ]
-        for kind, rows in enumerate((self.exponents, self.denominators)):
+        for kind, rows in enumerate((self.exponents, self.denominators, self.phases)):
             if parts := [part for values in found for part in values[kind]]:
                 value = np.concatenate(parts)
                 # These comparisons replace the NaN that stands for no value yet.
@@ -88,11 +86,14 @@ class Steepness(State):
             # A dip next to an end of the step shows only in a still larger ratio.
             is_monotone = (least >= abs(first)) | (least >= abs(last))
             ratio = np.where(is_monotone, RESOLVED**2, RESOLVED)
-            found = found | ((least > 0) & (most > ratio * least)).any()
+            has_pole = (low < 0) & (high > 0)
+            found = found | (has_pole | ((least > 0) & (most > ratio * least))).any()
+        if self.phases.shape[1]:
+            found = found | (self.phases[_HIGH] - self.phases[_LOW] > RESOLVED).any()
         return found
 
     def _kinds(self) -> list[np.ndarray]:
-        return [rows for rows in (self.exponents, self.denominators) if rows.shape[1]]
+        return [rows for rows in (self.exponents, self.denominators, self.phases) if rows.shape[1]]
 
 
 def _functions(model: Model) -> list[Steep]:

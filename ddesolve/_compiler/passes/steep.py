@@ -1,7 +1,7 @@
 """The terms that can make a narrow smooth pulse out of a state that changes evenly.
 
 Each is reduced to an *exponent*, which makes a pulse as it passes zero, or to a *denominator*,
-which makes one as it dips.
+which makes one as it dips. A sine within either has a *phase*, and repeats the pulse.
 """
 
 import math
@@ -24,6 +24,7 @@ _EXPONENTIALS = {
     **dict.fromkeys(("exp", "exp2", "expm1", "sinh", "cosh"), 1.0),
     **dict.fromkeys(("tanh", "erf", "erfc"), 2.0),
 }
+_POWERS = ("power", "parameter_power")
 
 
 class Term(NamedTuple):
@@ -33,40 +34,62 @@ class Term(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def steep_terms(program: Program) -> tuple[list[Term], list[Term]]:
-    """The exponents and denominators that depend on inputs, but not on the first, the time."""
-    exponents, denominators = list[Term](), list[Term]()
-    timed, varying, exponential = set[int](), set[int](), set[int]()
-    for position, (op, _, operands, detail, _) in enumerate(program.code):
-        if op == "input":
-            (varying if detail else timed).add(position)
-        for found in (timed, varying, exponential):
-            if found.intersection(operands):
-                found.add(position)
-        arguments = operands[-1:] if op == "divide" else operands
-        if timed.intersection(arguments) or not varying.intersection(arguments):
-            continue
-        if op in _EXPONENTIALS:
-            exponential.add(position)
-        exponent, denominator = _rules(op, detail)
-        exponents += [Term(position, exponent)] if exponent else []
-        # A denominator like 1 + exp(a) changes by huge factors, and its exponent is watched anyway.
-        if denominator and not exponential.intersection(arguments):
-            denominators.append(Term(position, denominator))
-    return exponents, denominators
+def steep_terms(program: Program) -> tuple[list[Term], ...]:
+    """The exponents, denominators and phases that depend on inputs, but not on the time.
+
+    The time is the first input.
+    """
+    inputs = [(i, x.detail) for i, x in enumerate(program.code) if x.op == "input"]
+    timed = _dependent(program, {i for i, number in inputs if number == 0})
+    varying = _dependent(program, {i for i, _ in inputs}) - timed
+    exponentials = {i for i in varying if program.code[i].op in _EXPONENTIALS}
+    # A denominator like 1 + exp(a) changes by huge factors, and its exponent is watched anyway.
+    plain = varying - _dependent(program, exponentials)
+    exponents, denominators, arguments = list[Term](), list[Term](), list[int]()
+    for position, (op, _, operands, *_) in enumerate(program.code):
+        argument = operands[-1:] if op == "divide" else operands
+        if position in varying and (rule := _exponent(program, position, varying)):
+            exponents.append(Term(position, rule))
+            arguments += argument
+        is_plain = plain.intersection(argument) and not timed.intersection(argument)
+        if is_plain and (rule := _denominator(program, position)):
+            denominators.append(Term(position, rule))
+            arguments += argument
+    waves = [i for i in program.needed(arguments) if program.code[i].op in ("sin", "cos")]
+    return exponents, denominators, [Term(i, lambda a: a) for i in waves if i in varying]
 
 
-def _rules(op: str, detail: object) -> tuple[Callable[..., float] | None, ...]:
-    """How an operation gives an exponent, and how it gives a denominator."""
+def _dependent(program: Program, sources: set[int]) -> set[int]:
+    """These positions, and all that depend on them."""
+    found = set(sources)
+    for position, instruction in enumerate(program.code):
+        if found.intersection(instruction.operands):
+            found.add(position)
+    return found
+
+
+def _exponent(program: Program, position: int, varying: set[int]) -> Callable[..., float] | None:
+    op, _, operands, detail, _ = program.code[position]
     if op in _EXPONENTIALS:
-        return (lambda a: _EXPONENTIALS[op] * a), None
-    if op in ("power", "parameter_power"):
-        return _of_power, lambda base, y: ops.where(y < 0, base, 1.0)
+        return lambda a: _EXPONENTIALS[op] * a
+    if op in _POWERS:
+        return (lambda base, y: y * np.log(abs(base))) if operands[1] in varying else _of_power
     if op == "whole_power" and (n := cast(int, detail)) > PEAKED_POWER:
-        return (lambda base: _of_power(base, float(n))), None
+        return lambda base: _of_power(base, float(n))
+    return None
+
+
+def _denominator(program: Program, position: int) -> Callable[..., float] | None:
+    op, _, operands, detail, _ = program.code[position]
+    if op in _POWERS:
+        return lambda base, y: ops.where(y < 0, base, 1.0)
     if op == "divide" or (op == "whole_power" and cast(int, detail) < 0):
-        return None, lambda *operands: operands[-1]
-    return None, (lambda a: 1.0 + a * a) if op == "arctan" else None
+        # A dip shows only half as much in a square root.
+        is_root = program.code[operands[-1]].op in ("sqrt", "half_power", "hypot")
+        return lambda *values: values[-1] * values[-1] if is_root else values[-1]
+    if op == "arctan":
+        return lambda a: 1.0 + a * a
+    return np.cos if op == "tan" else None
 
 
 def _of_power(base: float, y: float) -> float:
@@ -76,7 +99,7 @@ def _of_power(base: float, y: float) -> float:
 
 @lru_cache(maxsize=256)
 def sizes_of(program: Program) -> tuple[int, ...]:
-    """How many numbers the exponents have, and how many the denominators."""
+    """How many numbers each kind of term has."""
     kinds = steep_terms(program)
     return tuple([sum(math.prod(program.code[i].shape) for i, _ in terms) for terms in kinds])
 
