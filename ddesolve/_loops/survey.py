@@ -76,8 +76,19 @@ class Survey:
 
     def hidden(self) -> np.ndarray:
         """How much switches and fast terms may change the right-hand side, as a packed state."""
-        bounds = [0.0 if bound is None else bound for bound in self._fun.hidden()]
+        unseen = self._hidden_from_events() if self._model.events else 0.0
+        bounds = [unseen if bound is None else bound + unseen for bound in self._fun.hidden()]
         return ops.from_leaves(bounds, self._model.layout.packed_shape)
+
+    def _hidden_from_events(self) -> float:
+        """Infinity if the states that events read may hide something, and otherwise zero."""
+        sources = [source for source in (self._x, *self._others) if source.may_hide]
+        return sum([self._infinity_if_hidden(source.ranges()) for source in sources], 0.0)
+
+    def _infinity_if_hidden(self, state: Sequence[Range]) -> float:
+        bounds = [0.0 if item.hidden is None else item.hidden for item in state]
+        is_hidden = (ops.from_leaves(bounds, self._model.layout.packed_shape) != 0).any()
+        return ops.where(is_hidden, math.inf, 0.0)
 
     def _time(self) -> list[Range]:
         """Within a step that was taken, the time keeps clear of the ends as the stages did."""
@@ -192,7 +203,15 @@ class Survey:
             return past.slope(i, ops.smaller(t, self._trial.end))
 
         samples = [ops.leaves(sample(t)) for t in (s.start, s.end, 0.5 * (s.start + s.end))]
-        return [sampled(a, middle, b) for a, b, middle in zip(*samples, strict=True)]
+        found = [sampled(a, middle, b) for a, b, middle in zip(*samples, strict=True)]
+        if self._model.kinds[i] is Kind.INTEGRAL or self._model.history is None:
+            return found
+
+        def of_history() -> float:
+            return self._infinity_if_hidden([Range(*parts) for parts in self._history_ranges(time)])
+
+        hidden = ops.branch(s.low < self._terms.t0, of_history, lambda: 0.0)
+        return [item._replace(hidden=ops.like(hidden, item.start)) for item in found]
 
     def _history_ranges(self, time: Source) -> tuple[tuple[float, ...], ...]:
         history = self._history(time)
