@@ -18,7 +18,7 @@ from .roots import Bracket, Search, Values, any_of, chosen, has_nan
 
 #: The rows of `Finder.events`.
 _VALUE, _LAST_ROOT, _RESIDUAL, _COUNT, _HAS_FIRED = range(5)
-_SWING, _LAST_SWING, _PEAK, _IS_FADING = range(5, 9)
+_SWING, _LAST_SWING, _PEAK, _IS_FADING, _DRIFT = range(5, 10)
 #: The rows of `Finder.progress`.
 _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
@@ -27,6 +27,8 @@ _HUGE = 1e100
 #: In units of the function's step across a root, which is its rounding there: the swing that
 #: rounding alone can cause, and the least swing that is sure to be found.
 _ROUNDING, _LEAST_SWING = 32.0, 1024.0
+#: Beyond this share of the function's largest size, that step is a jump.
+_COARSEST = 1e-5
 
 
 class View(NamedTuple):
@@ -51,7 +53,7 @@ class Finder(State):
     #: For each function: a value with its present sign, which is NaN at first; its last root
     #: and its size there; the number of its roots; and whether its impulse is due. Then its
     #: swing, which is its largest size since that root; the swing before; its largest size of all;
-    #: and whether its next swing would be lost in rounding.
+    #: whether its next swing would be lost in rounding; and its drift, as in `allow_for_drift`.
     events: PerPath
     #: The time up to which the path was searched, the width of the next window, whether the search
     #: must go on, and the length of the log. Then the times, or infinity, at which the path stops,
@@ -69,7 +71,7 @@ class Finder(State):
     #: The piece that `view` shows.
     piece: int = 0
 
-    EVENT_ROWS, PROGRESS_ROWS = 9, 7
+    EVENT_ROWS, PROGRESS_ROWS = 10, 7
 
     @property
     def _count(self) -> int:
@@ -109,6 +111,14 @@ class Finder(State):
         """Whether the swings of this impulse's function shrink so that the next would be lost."""
         return self.events[_IS_FADING, len(self._reported) + trigger] > 0
 
+    def allow_for_drift(self, t: float, x: Vector) -> None:
+        """A root was found at `t`, where the algebraic equations hold only in the state `x`.
+
+        The state moves there with the impulse, and so it may pass the same root again.
+        """
+        for k, value in enumerate(self.past.terms.events(t, x, self._delayed(t, x))):
+            self.events[_DRIFT, k] = 2 * abs(value)
+
     def may_cross(self, sources: Sequence[Source]) -> bool:
         """False if the ranges of the recorded functions show that none changes its sign."""
 
@@ -116,7 +126,7 @@ class Finder(State):
             (bounds,) = cast(Enclosable, event).over(*sources).enclose()
             sign = self.events[_VALUE, k]
             self.events[_VALUE, k] = sign = ops.where(sign != sign, bounds.start, sign)
-            self.events[_SWING, k] = ops.larger(self.events[_SWING, k], bounds.smallest)
+            self.events[_SWING, k] = ops.larger(self.events[_SWING, k], abs(bounds.start))
             return ((sign > 0) & (bounds.low > 0)) | ((sign < 0) & (bounds.high < 0))
 
         events = enumerate(self.past.terms.model.events)
@@ -245,8 +255,8 @@ class Finder(State):
         for k, (crosses, later) in enumerate(zip(crossings, view.values(view.end), strict=True)):
             swing, step = events[_SWING, k], abs(bracket.after[k] - bracket.before[k])
             events[_PEAK, k] = peak = ops.larger(ops.larger(events[_PEAK, k], swing), abs(later))
-            # The step of a function that jumps across zero is no rounding.
-            unit = ops.where(2 * _ROUNDING * step <= peak, step, math.nan)
+            is_smooth = (bracket.low < t) & (step <= _COARSEST * peak)
+            unit = ops.where(is_smooth, step, math.nan)
             is_rounding = swing <= events[_RESIDUAL, k] + _ROUNDING * unit
             counts = crosses & ops.negate(self._is_old(k, t, is_rounding))
             is_fading = swing * swing < _LEAST_SWING * unit * events[_LAST_SWING, k]
@@ -284,4 +294,5 @@ class Finder(State):
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
         is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding
-        return (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound
+        has_drifted = was_on_root & (self.events[_SWING, k] < self.events[_DRIFT, k])
+        return (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound | has_drifted

@@ -10,6 +10,9 @@ from .events import CUT, Finder
 from .impulses import Impulses
 from .trial import Trial
 
+#: In tolerances. Algebraic components that move further have jumped.
+_MOST_DRIFT = 1000.0
+
 
 class Jumps(State):
     """Without impulses and algebraic equations, its methods do nothing, and leave no code."""
@@ -78,11 +81,20 @@ class Jumps(State):
         past = self.trial.past
 
         def apply() -> None:
+            if self.constraints is not None and self.finder is not None:
+                self._allow_for_drift(self.constraints, self.finder)
             past.jump(past.rows[past.count, 0])
             ops.repeat(self.is_impulse_due, self._apply_due)
 
         if self.impulses is not None:
             ops.when(is_wanted, apply)
+
+    def _allow_for_drift(self, constraints: Constraints, finder: Finder) -> None:
+        """Between its nodes, a step keeps to the algebraic equations only within the tolerance."""
+        past, end = self.trial.past, self.trial.end
+        state, y = constraints.consistent_state(), past.rows[past.count, 0]
+        is_drift = self.trial.norm(state - y) < _MOST_DRIFT
+        finder.allow_for_drift(end, ops.where(is_drift, state, math.nan * y))
 
     def _apply_due(self) -> None:
         assert self.impulses is not None

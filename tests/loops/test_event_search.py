@@ -85,3 +85,18 @@ def test_a_ball_never_falls_through_its_floor(restitution, floor, neighbour, dir
     with pytest.warns(RuntimeWarning, match="pile up"):
         sol = solve_dde(DDE(fall, start, 1, (0, 30), args=(floor, restitution), impulses=bounce))
     assert sol.t[-1] == pytest.approx((1 + restitution) / (1 - restitution), rel=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.1, 0.3, 0.5])
+def test_an_algebraic_component_sets_off_its_impulse_once(level):
+    count = Impulse(event(lambda t, x, z, c: x[1] - c, direction=1), [0, 0, 1])
+    fun = lambda t, x, z, c: [np.cos(t), x[0] - x[1] - x[1] ** 3, 0]
+    problem = DDE(fun, [0, 0, 0], 1, (0, 200), args=(level,), mass=[1, 0, 1], impulses=count)
+    assert solve_dde(problem).y[2, -1] == pytest.approx(32, rel=1e-12)
+
+
+def test_resets_that_come_close_by_chance_do_not_pile_up():
+    full = event(lambda t, x, z: max(x[0], x[1]) - 1, direction=1)
+    reset = Impulse(full, lambda t, x, z: [-x[0] * (x[0] >= 1), -x[1] * (x[1] >= 1), 1])
+    sol = solve_dde(DDE(lambda t, x, z: [1, 2**0.5, 0], [0, 0, 0], 1, (0, 100.1), impulses=reset))
+    assert sol.y[2, -1] == pytest.approx(100 + 141, rel=1e-12)
