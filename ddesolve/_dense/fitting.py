@@ -119,6 +119,15 @@ def refined(
     return Pieces(np.array([*(p.low for p in pieces), end]), rows), miss
 
 
+def jumps_of(table: Pieces) -> np.ndarray:
+    """The times at which `refined` has narrowed a piece down to a jump, without the table's end."""
+    knots = table.knots[:-1]
+    (narrow,) = np.nonzero(np.diff(knots) <= 2 * np.spacing(abs(table.knots).max()))
+    changes = abs(table.rows[narrow + 1, 0] - table.rows[narrow, 0])
+    is_jump = changes > _ACCURACY * abs(table.rows[:, 0]).max(axis=0)
+    return knots[narrow + 1][is_jump.reshape(len(narrow), table.rows[0, 0].size).any(axis=1)]
+
+
 def _misses(pieces: list[_Piece], narrowest: float) -> np.ndarray:
     """The relative error of each piece that can still be halved."""
     size = np.max([piece.size for piece in pieces], axis=0, initial=0.0)

@@ -13,8 +13,9 @@ from .._base import ops
 from .._base.state import State
 from .tracker import SMOOTH, Tracker
 
-#: A step that holds at most this many echoes ends on the first.
-_FEW = 4
+#: A step that holds at most this many echoes ends on the first. Those of jumps must be far more to
+#: be passed over, or their effects on the stages could cancel, which the error would not show.
+_FEW, _FEW_JUMPS = 4, 100
 #: The error estimate of a step across a kink is up to this many times too small.
 _DISTRUST = 30.0
 #: Errors at kinks add up. So beyond this many steps in the longest delay, they count more still.
@@ -66,7 +67,7 @@ class Echoes(State):
         _, found, earliest, latest = ops.iterate(
             lambda i, *_: i < tracker.count, add_echoes, (oldest, 0, math.inf, -math.inf)
         )
-        is_few = (found > 0) & (found <= _FEW)
+        is_few = (found > 0) & (found <= ops.where(self.order <= 1, _FEW_JUMPS, _FEW))
         self.is_at_echo = is_few | ((found > 0) & (latest >= planned - slack))
         self.doubt_until = ops.where(found > 0, planned + delays[self.count], self.doubt_until)
         return ops.where(is_few & (earliest < planned - slack), earliest, planned)

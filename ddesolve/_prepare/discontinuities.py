@@ -5,12 +5,15 @@ is short for a discontinuity of any order.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.blame import ModelFailed, trying_the_model
 from .._base.times import resolution_near
+from .._dense.fitting import jumps_of
+from .._dense.pieces import Pieces
 from .._dense.trajectory import Driver, Trajectory, history_at
 from ..paths import SampledPath
 from ..sweep import pick
@@ -33,13 +36,21 @@ def known_jumps(equation: Equation, delays: np.ndarray) -> np.ndarray:
 
 
 def data_jumps(equation: Equation) -> list[np.ndarray]:
-    """The corners of sampled histories and drivers, on which adaptive steps land."""
+    """The corners of sampled histories and drivers, and the jumps of a tabulated history."""
     driver = equation.driver.function if isinstance(equation.driver, Driver) else None
     parts: list[np.ndarray] = []
     for path, side in ((equation.given_history, np.less), (driver, np.greater)):
         if isinstance(path, SampledPath):
             times = path.t[side(path.t, equation.t0)]
             parts.append(_at(times, path.kind == "linear"))
+    history, edges = equation.given_history, equation.edges
+    if (
+        edges is not None
+        and callable(history)
+        and not isinstance(history, Trajectory | SampledPath)
+    ):
+        times = jumps_of(cast(Pieces, edges.tables.history))
+        parts += [_at(times, 0)] * bool(len(times))
     return parts
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import cumulative_trapezoid
-from scipy.special import expit
+from scipy.integrate import cumulative_trapezoid, trapezoid
+from scipy.special import erf, expit, i0e
 
-from ddesolve import DDE, Delay, Impulse, load, solve_dde
+from ddesolve import DDE, Delay, DelayedDerivative, Impulse, SampledPath, load, solve_dde
 
 
 def pills(rate, lag):
@@ -103,6 +103,8 @@ BELLS = {
     "gauss": lambda u, w: np.exp(-np.pi * (u / w) ** 2) / w,
     "lorentz": lambda u, w: 2 / (np.pi * w) / (1 + (u / w) ** 2) ** 2,
     "sech": lambda u, w: (1 - np.tanh(u / w) ** 2) / (2 * w),
+    "ten": lambda u, w: 10.0 ** (-np.pi / np.log(10) * (u / w) ** 2) / w,
+    "hypot": lambda u, w: (w / np.hypot(u, w)) ** 8 * 16 / (5 * np.pi * w),
     "box": lambda u, w: expit(u / w) * expit(9 - u / w) * -np.expm1(-9) / (9 * w),
     "power": lambda u, w: np.cos(u / 40) ** (2 * np.pi * round(40 / w) ** 2 // 2 * 2) / w,
 }
@@ -167,3 +169,81 @@ def test_thousands_of_pulses_in_one_delay_each_come_back():
     for fun_of_one, tau in ((fun, 1.5), (lambda t, x, z: fun(t, x, z[0]), [1.5, 2.3])):
         sol = solve_dde(DDE(fun_of_one, [0, 0], tau, (0, 3)))
         assert sol.y[1, -1] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_phase_oscillator_passes_its_pulse_in_each_turn():
+    fun = lambda t, x, z, rate, k: [rate, np.exp(k * (np.cos(x[0]) - 1))]
+    for rate, power in np.random.default_rng(0).uniform([1, 2], [7, 5], (20, 2)):
+        span, k = 40 * np.pi / rate, 10**power
+        sol = solve_dde(DDE(fun, [np.pi, 1], 50, (0, span), args=(rate, k)))
+        assert sol.y[1, -1] - 1 == pytest.approx(span * i0e(k), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "end"),
+    [
+        (lambda t, x, z: 0.1 - x / (3e-7 + x), 8.24, [3e-7 / 9]),
+        (lambda t, x, z: 0.1 - 1 / (1 + (0.01 / x) ** 4), 5, [0.01 / math.sqrt(3)]),
+        (lambda t, x, z: [x[1], -600 * (0.02 / (4.56 - x[0])) ** 13], [0, 1], [-1]),
+    ],
+)
+def test_a_state_that_moves_evenly_does_not_pass_a_pole(fun, start, end):
+    assert_allclose(solve_dde(DDE(fun, start, 50, (0, 40))).y[-1:, -1], end, rtol=1e-5)
+
+
+def bell(t, centre, width):
+    return BELLS["gauss"](t - centre, width)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.05, 0.01])
+def test_a_smooth_pulse_returns_through_neutral_and_algebraic_terms(width):
+    neutral = lambda t, x, z, w: bell(t, 2, w) + 0.5 * z
+    sol = solve_dde(DDE(neutral, 1, DelayedDerivative(7), (0, 62), args=(width,)))
+    assert sol.y[0, -1] == pytest.approx(3 - 0.5**8, rel=1e-6)
+    algebraic = lambda t, x, z, w: [bell(t, 2, w) + 0.5 * z[0] - x[0], x[0]]
+    sol = solve_dde(DDE(algebraic, [0, 1], 7, (0, 62), args=(width,), mass=[0, 1]))
+    assert sol.y[1, -1] == pytest.approx(3 - 0.5**8, rel=1e-6)
+
+
+def test_a_fast_filter_hands_on_a_smooth_pulse():
+    fun = lambda t, x, z, k, w: [k * (bell(t, 2, w) - x[0]), z[0]]
+    for k, w, tau in np.random.default_rng(0).uniform([300, 0.002, 3], [3000, 0.05, 9], (12, 3)):
+        sol = solve_dde(DDE(fun, [0, 1], tau, (0, 60), args=(k, w)))
+        assert sol.y[1, -1] == pytest.approx(2, rel=1e-6)
+
+
+def test_a_delayed_derivative_reads_a_smooth_pulse_in_the_history():
+    history = lambda t: [0.05 * bell(t, -3.3, 0.05), 1]
+    sol = solve_dde(DDE(lambda t, x, z: [0, z[0]], history, DelayedDerivative(10), (0, 30)))
+    assert sol(6.7)[1] == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.parametrize("tau", [10, lambda t, x: 10 + 0.1 * x])
+def test_only_an_event_reads_a_pulse_in_the_history(tau):
+    problem = DDE(lambda t, x, z: 0, lambda t: 1e-3 * bell(t, -3.3, 1e-3), tau, (0, 100))
+    half = 1e-3 * math.sqrt(math.log(2) / math.pi)
+    sol = solve_dde(problem, events=lambda t, x, z: z - 0.5)
+    assert_allclose(sol.t_events[0], [6.7 - half, 6.7 + half], rtol=1e-9)
+
+
+@pytest.mark.parametrize("source", ["impulses", "function", "table"])
+def test_many_edges_add_up_one_box(source):
+    fun = lambda t, x, z: [0, z.sum()]
+    for seed in range(12):
+        edges, w = Delay(np.random.default_rng(seed).uniform(1, 5, 20), 0), 0.1 ** (1 + seed % 3)
+        history, impulses = [0, 0], Impulse([1, 1 + w], [[1 / w, 0], [-1 / w, 0]])
+        if source == "function":
+            history, impulses = lambda t, w=w: [(-0.5 < t < w - 0.5) / w, 0], ()
+        if source == "table":
+            values = np.outer([0, 1 / w, 0, 0], [1, 0]).T
+            history, impulses = SampledPath([-5, -0.5, w - 0.5, 0], values, kind="previous"), ()
+        sol = solve_dde(DDE(fun, history, edges, (0, 20), impulses=impulses))
+        assert sol.y[1, -1] == pytest.approx(20, rel=1e-7)
+
+
+def test_a_delayed_time_that_turns_back_reads_a_smooth_pulse():
+    fun = lambda t, x, z: [bell(t, 6, 0.02) - bell(t, 6.05, 0.02), 20 * z[0]]
+    sol = solve_dde(DDE(fun, [0, 1], lambda t, x: 5 + 3 * np.sin(t), (0, 30)))
+    t = np.linspace(0, 30, 300_001)
+    s = np.sqrt(np.pi) / 0.02 * (t - 5 - 3 * np.sin(t) - np.array([[6], [6.05]]))
+    assert sol.y[1, -1] == pytest.approx(1 + 10 * trapezoid(erf(s[0]) - erf(s[1]), t), rel=1e-6)
