@@ -153,9 +153,10 @@ def check_index(
 
     directions = mass.free_directions()
     # The given state is only a guess, so one near it may show the rank instead. A component that
-    # is zero does not show its units, and a change of it may be lost in the other terms.
-    for shift, unit in itertools.product((0.0, 0.1), (1.0, 1e12, 1e24)):
-        sizes = np.where(x != 0, abs(x), unit * (abs(x).max() or 1.0))
+    # is zero, or nearly so, does not show its units, and its changes may be lost in other terms.
+    largest = abs(x).max() or 1.0
+    for shift, least in itertools.product((0.0, 0.1), (0.0, 1e-12, 1.0, 1e12, 1e24)):
+        sizes = np.maximum(abs(x), least * largest) if least else np.where(x != 0, abs(x), largest)
         point = x + shift * sizes * np.cos(np.arange(len(x))) ** 2
         moves = [1e-4 * (sizes[v != 0] / abs(v[v != 0])).min() * v for v in directions]
         ends = np.array([[slope(point + move), slope(point - move)] for move in moves])
@@ -167,7 +168,7 @@ def check_index(
         if np.isfinite(changes[mass.is_algebraic]).all():
             if not null_rows(matrix, _DIFFERENCED).nnz:
                 return
-        elif unit == 1:  # nothing can be told
+        elif not least:  # nothing can be told
             return
     raise ValueError(
         "the algebraic equations do not determine the components that have no derivative, so the "

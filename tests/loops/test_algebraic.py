@@ -177,3 +177,8 @@ def test_a_delay_that_depends_on_an_offset_passes_a_jump_backwards():
     gap = lambda t: t - 1.64 - np.sin(2 * t) - 4.7
     up, down, again = (optimize.brentq(gap, *ends) for ends in [(5, 5.8), (5.8, 6.8), (6.8, 8)])
     assert sol(9)[1] == pytest.approx(down - up + 9 - again, rel=1e-6)
+
+
+def test_a_tiny_guess_does_not_hide_the_index():
+    problem = DDE(lambda t, x, z: [-x[0], x[0] - x[1]], [1, 1e-40], 1, (0, 1), mass=[1, 0])
+    assert_allclose(solve_dde(problem)(1), np.exp(-1), rtol=1e-7)
