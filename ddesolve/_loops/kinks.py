@@ -40,7 +40,7 @@ def weigh_derivatives(trial: Trial, allowed: float) -> None:
     def weigh() -> None:
         h, earlier = trial.end - trial.start, trial.start - trial.past.knots[piece - 1]
         reach = _ERROR_PER_ORDER * ops.clamp(allowed, h, ops.larger(h, trial.tolerance.time_scale))
-        before, after, found = powers_of(rows, piece - 1), powers_of(rows, piece), SMOOTH
+        before, after, found = trial.past.last_powers(), powers_of(rows, piece), SMOOTH
         for k in range(len(after), 0, -1):
             left = sum(math.comb(j, k) * item for j, item in enumerate(before, start=1))
             jump = after[k - 1] * (reach / h) ** k - left * (reach / earlier) ** k

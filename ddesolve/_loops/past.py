@@ -15,6 +15,7 @@ from .._dense.pieces import (
     extremes,
     fraction,
     monotone_blend,
+    powers_of,
     slope_at,
     value_at,
     widen,
@@ -139,6 +140,18 @@ class Past(State):
             self.knots, self.first, self.count, t, self.cursors[cursor]
         )
         return piece
+
+    def last_powers(self) -> list[Vector]:
+        """The `powers_of` the last complete step, with the integrands that were moved out of it."""
+        powers = powers_of(self.rows, self.count - 1)
+        if self.convolutions is None:
+            return powers
+        integrands = self.convolutions.integrands
+        last, h = integrands.count - 1, self.knots[self.count] - self.knots[self.count - 1]
+        return [
+            integrands.joined(item, h / (power + 1) * integrands.rows[last, power])
+            for power, item in enumerate(powers)
+        ]
 
     def close_integrals(self) -> None:
         """Hand the step that was taken to the distributed delays, before `advance`."""

@@ -375,3 +375,12 @@ def test_atol_is_not_applied_in_the_units_of_an_integrand(kernel):
     solver = Solver(problem, atol=1e-9)
     plain, tiny = (solver.solve(args=(unit,)) for unit in (1.0, 1e-15))
     assert tiny.y[0, -1] == pytest.approx(plain.y[0, -1], rel=1e-7)
+
+
+def test_steps_outgrow_a_short_window_in_an_algebraic_equation():
+    mean, tau = math.expm1(5e-4) / 5e-4, DistributedDelay(1e3, (0, 1e-3))
+    history = lambda t: np.exp(-t / 2) * np.array([mean, 1])
+    fun = lambda t, x, z: [z[1] - x[0], -x[1] / 2]
+    sol = solve_dde(DDE(fun, history, tau, (0, 100), mass=[0, 1]))
+    assert_allclose(sol.y[:, -1], history(100), rtol=1e-6)
+    assert len(sol.t) < 10_000
