@@ -8,12 +8,16 @@ import numpy as np
 from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
+from .branches import are_opposed
 from .linear import Linear
 from .roundoff import Roundoff
 from .stages import Stages
 from .trial import Trial
 
-_MOST_ITERATIONS = 40
+#: Toward a pole, each iteration only halves the distance.
+_MOST_ITERATIONS = 100
+#: In corrections by the old Jacobian: the range in which the old branch is sought.
+_NEAREST, _FARTHEST = 1e-3, 1e6
 #: A correction is halved until it helps. If even this share does not, it is taken whole.
 _LEAST_SHARE = 1e-15
 #: A solution is on the same branch if it is within so many times Newton's first correction.
@@ -28,6 +32,8 @@ class Constraints(State):
     equations: np.ndarray
     #: One row, with 1 for each component that has a derivative in the equations.
     is_differential: np.ndarray
+    #: Where the latest tangent has ended that stood for a step with no known switch.
+    tangent_end: float = math.nan
 
     @ops.subroutine
     def consistent_state(self) -> Vector:
@@ -35,7 +41,47 @@ class Constraints(State):
         trial, past = self.trial, self.trial.past
         start, trial.starts_at_jump = past.knots[past.count], True
         trial.prepare(start + 4 * trial.slack_near(start))
-        return self._solve(past.rows[past.count, 0], trial.time(0.0), start)[0]
+        y, t = past.rows[past.count, 0], trial.time(0.0)
+        may_be_fold = start == self.tangent_end
+        has_branch = (trial.index > 0) & ops.negate(may_be_fold)
+        guess = ops.branch(has_branch, lambda: self._on_the_old_branch(y, t, start), lambda: y)
+        x, first = self._solve(guess, t, start)
+        is_at_fold = may_be_fold & ops.negate(self._is_in_reach(x - y, first))
+        return x + ops.where(is_at_fold, math.nan, 0.0)
+
+    def _is_in_reach(self, change: Vector, first: Vector) -> bool:
+        """Whether Newton's method has kept to the branch that its `first` correction aimed at."""
+        norm = self.trial.norm
+        return norm(change) <= _MOST_BEYOND_FIRST * ops.larger(1.0, norm(first))
+
+    def _on_the_old_branch(self, y: Vector, t: float, end: float) -> Vector:
+        """Where to start Newton's method, so that its matrix keeps the orientation that it had.
+
+        If the equations stand for a fast relaxation, then that is the stable one of their roots.
+        """
+        trial, stages, shift = self.trial, Stages(self.trial), 1 / self._instant
+        residual = self.equations[0] * trial.stage(t, y, end, True)
+        (direction,) = stages.solve_linear(shift, 0.0, residual)
+
+        def is_turned(distance: float) -> bool:
+            x = y + distance * direction
+            trial.linearize(t, x, trial.delayed(t, x, end, True))
+            return are_opposed(trial, direction, stages.solve_linear(shift, 0.0, residual)[0])
+
+        def further(distance: float, _: bool) -> tuple[float, bool]:
+            is_wrong = is_turned(distance)
+            return ops.where(is_wrong, 2 * distance + _NEAREST, distance), is_wrong
+
+        def goes_on(distance: float, is_wrong: bool) -> bool:
+            return is_wrong & (distance < _FARTHEST)
+
+        distance, is_wrong = ops.iterate(goes_on, further, (0.0, trial.norm(direction) > 1))
+        return ops.where(is_wrong | (distance == 0), y, y + 2 * distance * direction)
+
+    @property
+    def _instant(self) -> float:
+        """The length of a step in which only the algebraic components move."""
+        return 1e-20 * self.trial.tolerance.time_scale
 
     def follow_tangent(self) -> tuple[bool, bool]:
         """Whether the solution goes on to the end of the step, and whether it jumps there.
@@ -49,7 +95,7 @@ class Constraints(State):
         cast(Linear, trial.linear).forget()
         distance = trial.norm(x - y)
         ops.when(distance <= 1, lambda: past.store(past.count, x, ()))
-        goes_on = distance <= _MOST_BEYOND_FIRST * ops.larger(1.0, trial.norm(first))
+        goes_on, self.tangent_end = self._is_in_reach(x - y, first), trial.end
         return goes_on, goes_on & (distance > 1)
 
     @ops.subroutine
@@ -59,7 +105,7 @@ class Constraints(State):
         This is an implicit Euler step from `y`, so short that only the algebraic components move.
         """
         trial, roundoff, equations = self.trial, self.roundoff, self.equations[0]
-        h, stages = 1e-20 * trial.tolerance.time_scale, Stages(trial)
+        h, stages = self._instant, Stages(trial)
 
         def correction(x: Vector) -> Vector:
             # The second term takes back what rounding has done to the other components.
@@ -69,13 +115,19 @@ class Constraints(State):
         def correct(x: Vector, first: Vector, _: float, count: int) -> tuple:
             trial.linearize(t, x, trial.delayed(t, x, end, True))
             change = correction(x)
+            if trial.steepness is not None:
+                trial.steepness.accept()
             roundoff.set_floor(lambda noise: equations * roundoff.of_slope(t, x, end, noise))
-            trial.tolerance.set_step(y, x + change, h, 0.0 * y)
+            trial.tolerance.set_step(x, x + change, h, 0.0 * y)
             size = trial.norm(change)
 
             def overshoots(share: float) -> bool:
                 """Deuflhard's test of monotonicity, in which the equations have no units."""
+                if (steepness := trial.steepness) is not None:
+                    steepness.start_step(False)
                 is_better = trial.norm(correction(x + share * change)) < size
+                if steepness is not None:
+                    is_better = is_better & ops.negate(steepness.has_passed_a_pole())
                 return (size > 1) & (share > _LEAST_SHARE) & ops.negate(is_better)
 
             (share,) = ops.iterate(overshoots, lambda share: (share / 2,), (1.0,))

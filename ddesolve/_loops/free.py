@@ -11,7 +11,7 @@ import numpy as np
 from .._base import ops
 from .._base.state import State
 from .._base.times import EPS
-from . import kinks, leaps
+from . import branches, kinks, leaps
 from .controller import Controller
 from .crossings import Crossings, least
 from .echoes import Echoes
@@ -243,19 +243,24 @@ class FreeLoop(State):
         ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
 
     def _check_between_stages(self) -> None:
-        """Turn the step down unless it resolves steep terms, and what variable delays read."""
+        """Turn the step down if it has passed over a pulse, a fork, or a part of the past."""
         assert self.resolution is not None
-        trial, share, h = self.trial, 1.0, self.trial.end - self.trial.start
+        trial, h = self.trial, self.trial.end - self.trial.start
+        is_steep = branches.has_left_its_branch(trial, self.roundoff.patterns[1])
         if trial.steepness is not None:
-            is_steep, controller = trial.steepness.is_too_steep(), self.controller
-            share = ops.where(is_steep, 0.5, 1.0)
-            controller.h = ops.where(is_steep, share * h, controller.h)
-            controller.was_rejected = controller.was_rejected | is_steep
+            is_steep = is_steep | trial.steepness.is_too_steep()
+        share = ops.branch(is_steep, self._halve, lambda: 1.0)
         for i, times in self.crossings.delayed_times():
             share = ops.smaller(share, self.crossings.share_without_turn(i, times))
             share = ops.smaller(share, self.resolution.after_step(i, times))
         shorter = ops.larger(share * h, 4 * trial.slack)
         self.limit = ops.where(share < 1, trial.start + shorter, math.inf)
+
+    def _halve(self) -> float:
+        self.trial.reject()
+        self.controller.h = 0.5 * (self.trial.end - self.trial.start)
+        self.controller.was_rejected = True
+        return 0.5
 
     def _is_forced(self) -> bool:
         """Whether to take the step whatever its error, and to count it among the losses."""

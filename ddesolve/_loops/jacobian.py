@@ -6,6 +6,7 @@ kept too.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -67,20 +68,34 @@ class Jacobian(State):
                     delay > 0, ops.where(is_delayed, fading, 0.0), ops.where(is_delayed, 0.0, 1.0)
                 )
 
-            moves = terms.delay_changes(t, x, dx)
-            dz = [
-                terms.is_state(i) * weight(delay) * seed - move * slope
-                for i, (delay, move, slope) in enumerate(zip(delays, moves, slopes, strict=True))
-            ]
-            if terms.edges is not None:
-                dz.append(terms.edges.weighted(seed, weight))
-            change = terms.slope_change(t, x, z, dx, tuple(dz), value)
+            dz = self._changes_of_z(t, x, dx, seed, weight, slopes)
+            change = terms.slope_change(t, x, z, dx, dz, value)
             self.products[self.colour] = np.where(abs(change) < math.inf, change, 0.0)
             self.colour = self.colour + 1
 
         last = self.colour_count * ops.where(self.has_delayed, 2, 1)
         ops.repeat(lambda: self.colour < last, one_colour)
         self.counts[terms.path] = self.counts[terms.path] + 1.0
+
+    def along(self, t: float, x: Vector, z: tuple, dx: Vector) -> Vector:
+        """The product of `dx` with the Jacobian of a record at another point."""
+        delays = self.terms.delays(t, x)
+        slopes = [self._delayed_slope(i, t - delay) for i, delay in enumerate(delays)]
+        dz = self._changes_of_z(t, x, dx, dx, lambda delay: ops.where(delay > 0, 0.0, 1.0), slopes)
+        return self.terms.slope_change(t, x, z, dx, dz, None)
+
+    def _changes_of_z(
+        self, t: float, x: Vector, dx: Vector, seed: Vector, weight: Callable[[float], float],
+        slopes: list[Vector],
+    ) -> tuple:  # fmt: skip
+        """`dx` moves the delayed times, and the past changes by `seed` times a delay's `weight`."""
+        terms = self.terms
+        items = zip(terms.delays(t, x), terms.delay_changes(t, x, dx), slopes, strict=True)
+        dz = [
+            terms.is_state(i) * weight(delay) * seed - move * slope
+            for i, (delay, move, slope) in enumerate(items)
+        ]
+        return tuple(dz if terms.edges is None else [*dz, terms.edges.weighted(seed, weight)])
 
     def _delayed_slope(self, i: int, t: float) -> Vector:
         """How a delayed state moves with its time, if the state can move that time."""

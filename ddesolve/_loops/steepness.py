@@ -86,11 +86,14 @@ class Steepness(State):
             # A dip next to an end of the step shows only in a still larger ratio.
             is_monotone = (least >= abs(first)) | (least >= abs(last))
             ratio = np.where(is_monotone, RESOLVED**2, RESOLVED)
-            has_pole = (low < 0) & (high > 0)
-            found = found | (has_pole | ((least > 0) & (most > ratio * least))).any()
+            found = found | ((least > 0) & (most > ratio * least)).any() | self.has_passed_a_pole()
         if self.phases.shape[1]:
             found = found | (self.phases[_HIGH] - self.phases[_LOW] > RESOLVED).any()
         return found
+
+    def has_passed_a_pole(self) -> bool:
+        rows = self.denominators
+        return ((rows[_LOW] < 0) & (rows[_HIGH] > 0)).any() if rows.shape[1] else False
 
     def _kinds(self) -> list[np.ndarray]:
         return [rows for rows in (self.exponents, self.denominators, self.phases) if rows.shape[1]]

@@ -1,0 +1,48 @@
+"""Keeps an implicit step on its branch, where the equations that it solves have several roots.
+
+Two branches may nearly cross, as in a titration. A long step then goes straight on, onto the other
+one, and its error shows nothing. But the determinant of Newton's matrix has the other sign there.
+"""
+
+from .._base import ops
+from .._base.ops import Vector
+from .trial import Trial
+
+
+def are_opposed(trial: Trial, a: Vector, b: Vector) -> bool:
+    """Whether the scalar product of two changes of the state is negative, in tolerances."""
+    return trial.norm(a + b) < trial.norm(a - b)
+
+
+def has_left_its_branch(trial: Trial, pattern: Vector) -> bool:
+    """Whether Newton's matrix has turned singular by the step's end, as far as a `pattern` shows.
+
+    It has if its change since it was factorized, divided by itself, has an eigenvalue above 1.
+    """
+    linear, rows, piece = trial.linear, trial.past.rows, trial.past.count
+    if linear is None or not ops.recording():
+        return False
+    t, start, x = trial.time(1.0), rows[piece, 0], rows[piece + 1, 0]
+
+    def relative_change(dx: Vector) -> Vector:
+        at_end = linear.jacobian.along(t, x, trial.delayed(t, x, trial.end, True), dx)
+        return linear.real.again(at_end - linear.real.product(dx))
+
+    def goes_on(count: int, before: Vector, after: Vector) -> bool:
+        return (count == 0) | ((count == 1) & (2 * trial.norm(after) > trial.norm(before)))
+
+    def iterate(count: int, _: Vector, dx: Vector) -> tuple[int, Vector, Vector]:
+        return count + 1, dx, relative_change(dx)
+
+    def test() -> bool:
+        first = pattern * trial.tolerance.weights()
+        count, before, after = ops.iterate(goes_on, iterate, (0, first, first))
+        return (count == 2) & are_opposed(trial, before, before - after)
+
+    # Without algebraic equations, branches meet where a component is zero.
+    changes_sign = ((start < 0) != (x < 0)).any()
+    return (
+        test()
+        if trial.terms.model.has_constraints
+        else ops.branch(changes_sign, test, lambda: False)
+    )

@@ -1,0 +1,40 @@
+"""Algebraic equations with several roots keep to the one on which they have started."""
+
+import numpy as np
+import pytest
+
+from ddesolve import DDE, Impulse, solve_dde
+
+#: The balance of charges in a titration, for the protons and the excess of acid.
+BALANCES = {
+    "quotient": lambda protons, acid: protons - 1e-14 / protons - acid,
+    "polynomial": lambda protons, acid: protons**2 - 1e-14 - acid * protons,
+}
+
+
+@pytest.mark.parametrize("form", BALANCES)
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_titration_passes_its_point_of_equivalence(form, at_once):
+    fun = lambda t, x, z, rate: [rate, BALANCES[form](x[1], -x[0])]
+    base = Impulse(1, [0.02 * at_once, 0])
+    for acid in (0.003, 0.0056, 0.0123):
+        args = (1e-3 * (not at_once),)
+        sol = solve_dde(DDE(fun, [-acid, acid], 50, (0, 20), args=args, mass=[1, 0], impulses=base))
+        assert sol.y[1, -1] == pytest.approx(1e-14 / (0.02 - acid), rel=1e-6, abs=0)
+
+
+def test_a_stiff_equation_keeps_to_its_stable_branch():
+    fun = lambda t, x, z: [1e-3, -1e12 * BALANCES["polynomial"](x[1], -x[0])]
+    sol = solve_dde(DDE(fun, [-0.0056, 0.0056], 50, (0, 20)), "Radau")
+    assert sol.y[1, -1] == pytest.approx(1e-14 / 0.0144, rel=1e-6, abs=0)
+
+
+def test_a_washout_leaves_no_more_complex_than_there_is_ligand():
+    fun = lambda t, x, z: [0, (5 * (t < 1) + 0.2 - x[1]) * (1 - x[1]) - 0.01 * x[1]]
+    sol = solve_dde(DDE(fun, [5, 0.9], 50, (0, 5), mass=[1, 0]))
+    assert sol.y[1, -1] == pytest.approx(min(np.roots([1, -1.21, 0.2])), rel=1e-7)
+
+
+def test_an_equation_may_change_its_sign_at_a_switch():
+    fun = lambda t, x, z: [x[1], x[1] - 1 if t < 1 else 3 - x[1]]
+    assert solve_dde(DDE(fun, [0, 1], 5, (0, 2), mass=[1, 0])).y[:, -1] == pytest.approx([4, 3])
