@@ -14,6 +14,10 @@ _POWERS = np.arange(1, 4)
 _TO_POWERS = np.linalg.inv(_FRACTIONS[:, None] ** _POWERS)
 #: Where the error of that cubic is estimated. It is near its largest there, stiff or not.
 _TEST_FRACTION = 0.4
+#: In a smooth problem, the defect there is this many times that at the start.
+_FROM_START = float(np.prod(1 - _TEST_FRACTION / _FRACTIONS))
+#: Only the start shows a jump before the first stage. A small weight does, and costs no steps.
+_WEIGHT_OF_START = 0.1
 
 
 def _to_slopes(fractions: np.ndarray) -> np.ndarray:
@@ -85,11 +89,14 @@ class Radau(Method):
         propose(guess := _extrapolated(cubic, np.where(last_h > 0, step.h / last_h, 0.0)[()]))
         expected = np.where(last_h > 0, np.maximum(last_rate, 1e-6) ** 0.8, 0.5)[()]
         size, rate, _, *changes = step.iterate(goes_on, correct, (0.0, expected, 0.0, *guess))
-        cubic = _combined(_TO_POWERS, changes)
+        last_cubic, cubic, error = cubic, _combined(_TO_POWERS, changes), None
+        if step.is_adaptive:
+            inside, first = _defect(step, changes), _first_defect(step, cubic, last_cubic, last_h)
+            error = solve_real(inside + _WEIGHT_OF_START * (_FROM_START * first - inside))
         return StepResult(
             step.y + changes[2],
             interpolant=cubic,
-            error=solve_real(_defect(step, changes)) if step.is_adaptive else None,
+            error=error,
             memory=(*cubic, step.h, rate),
             is_solved=_is_done(size, rate),
         )
@@ -111,3 +118,17 @@ def _defect(step: Step, changes: Sequence[np.ndarray]) -> np.ndarray:
     c = np.array([_TEST_FRACTION])
     change, slope = _combined(np.vstack([c**_POWERS @ _TO_POWERS, _to_slopes(c)]), changes)
     return step.f(_TEST_FRACTION, step.y + change) - step.mass(slope) / step.h
+
+
+def _first_defect(
+    step: Step, cubic: Sequence[np.ndarray], last_cubic: Sequence[np.ndarray], last_h: np.ndarray
+) -> np.ndarray:
+    """The defect at the start. The last cubic, if there is one, has the right slope there."""
+    rise = last_cubic[0] + 2 * last_cubic[1] + 3 * last_cubic[2]
+    # The slope of a far shorter step is noisy, and counts less.
+    kink = step.mass(rise - last_h / step.h * cubic[0]) / np.maximum(last_h, step.h)
+
+    def evaluate(*_: np.ndarray) -> tuple:
+        return 1.0, step.f(0.0, step.y) - step.mass(cubic[0]) / step.h
+
+    return step.iterate(lambda known, _: known == 0, evaluate, (last_h, kink))[1]
