@@ -56,8 +56,9 @@ def weigh_start(trial: Trial, proposed: float) -> None:
 
     def weigh() -> None:
         after = slope_at(past.knots, past.rows, past.count, t)
-        # The slopes of a very short step are too noisy to show what a kink does in the long run.
-        length = ops.where(_is_idle(trial, proposed), trial.end - t, trial.tolerance.time_scale)
+        # Of kinks that nearly coincide, the last can stand for all.
+        has_twin = _is_idle(trial, proposed) & trial.ends_at_jump
+        length = ops.where(has_twin, trial.end - t, trial.tolerance.time_scale)
         kink = (after - past.slope(0, t - trial.slack)) * length
         ops.when(trial.norm(kink) < _NEGLIGIBLE_KINK, lambda: trial.tracker.weaken(t, 1.0))
 
