@@ -67,6 +67,9 @@ class Tolerance(State):
     #: Whether the floor is for a unit of time, and not for a step.
     floor_is_rate: bool = True
     has_new: bool = False
+    #: While a step is being taken, the tolerance above the floor is divided by this.
+    strictness: float = 1.0
+    last_strictness: float = 1.0
     #: It is added to each variation: infinity if the sizes alone count, and otherwise zero.
     unbounded: float = 0.0
     time_scale: float = 0.0
@@ -109,6 +112,16 @@ class Tolerance(State):
         blur = np.where(rows[_IS_NEW] > 0, magnitude(blur), np.minimum(magnitude(blur), most_blur))
         rows[_ALLOWED] = rows[_ATOL] + self._floor(h) + relative + blur + 0.0 * size
         ops.when(self.has_new, self._allow_for_zeros)
+        ops.when(self.strictness > 1, lambda: self._scale_above_floor(1 / self.strictness, h))
+
+    def relax(self, h: float) -> None:
+        """Go back to the usual tolerance, after a step of `h` has been measured."""
+        ops.when(self.strictness > 1, lambda: self._scale_above_floor(self.strictness, h))
+        self.last_strictness, self.strictness = self.strictness, 1.0
+
+    def _scale_above_floor(self, factor: float, h: float) -> None:
+        floor = self._floor(h)
+        self.components[_ALLOWED] = floor + factor * (self.components[_ALLOWED] - floor)
 
     def relative(self, size: Vector, variation: Vector, rtol: float) -> Vector:
         """The relative part of the tolerance."""
@@ -221,7 +234,8 @@ class Tolerance(State):
         rows = self.components
         # Samples of the noise vary by chance, so their floor sinks slowly.
         rows[_FLOOR] = floor if ops.recording() else np.maximum(floor, 0.5 * rows[_FLOOR])
-        matters = ops.negate((self._floor(h) <= _UNNOTICED * rows[_ALLOWED]).all())
+        unnoticed = _UNNOTICED / self.last_strictness * rows[_ALLOWED]
+        matters = ops.negate((self._floor(h) <= unnoticed).all())
         # A floor that is not kept up to date could outlast the terms that have caused it.
         rows[_FLOOR] = ops.where(matters, 1.0, 0.0) * rows[_FLOOR]
         rows[_HIGHEST_FLOOR] = np.maximum(rows[_HIGHEST_FLOOR], self._floor(h))

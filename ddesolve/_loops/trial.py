@@ -100,7 +100,7 @@ class Trial(State):
     def take(self, end: float, distrust: float = 1.0) -> Stages:
         """Step to `end`, as often as it takes for the step to agree with itself.
 
-        The error estimate counts `distrust` times.
+        The tolerance is `distrust` times as strict, down to its floor.
         """
         stages = Stages(self)
         self.prepare(end)
@@ -108,21 +108,23 @@ class Trial(State):
         self.repeats, self.is_unsettled = 0, True
         if self.steepness is not None:
             self.steepness.start_step(self.starts_at_jump)
+        self.tolerance.strictness = self._strictness(distrust)
         ops.repeat(
             lambda: self.is_unsettled & (self.repeats < self.most_repeats),
             lambda: self._take_once(stages),
         )
-        least = ops.where(self.is_unsettled, _UNSETTLED_ERROR, 0.0)
-        error = self.error * ops.where(
-            self.start < self.doubt_until, ops.larger(self.distrust, distrust), distrust
-        )
-        if self._is_neutral:  # the derivative's error is that of the state, over the step's length
-            error = error * ops.clamp(
-                self.tolerance.time_scale / (end - self.start), 1.0, _MOST_FOR_SLOPES
-            )
-        self.doubt_until = ops.where(error > _SIGN_OF_A_JUMP, end, self.doubt_until)
-        self.error = ops.larger(error, least)
+        self.tolerance.relax(end - self.start)
+        self.doubt_until = ops.where(self.error > _SIGN_OF_A_JUMP, end, self.doubt_until)
+        self.error = ops.larger(self.error, ops.where(self.is_unsettled, _UNSETTLED_ERROR, 0.0))
         return stages
+
+    def _strictness(self, distrust: float) -> float:
+        is_in_doubt = self.start < self.doubt_until
+        factor = ops.where(is_in_doubt, ops.larger(self.distrust, distrust), distrust)
+        if self._is_neutral:  # the derivative's error is that of the state, over the step's length
+            steps = self.tolerance.time_scale / (self.end - self.start)
+            factor = factor * ops.clamp(steps, 1.0, _MOST_FOR_SLOPES)
+        return ops.where(self.is_fixed, 1.0, factor)
 
     def shorten(self, end: float) -> None:
         """Keep only the part of the step up to `end`."""
@@ -243,7 +245,7 @@ class Trial(State):
         change = abs(state - rows[piece + 1, 0])
         for power, bubble in zip(range(1, rows.shape[1]), bubbles, strict=False):
             change = change + abs(bubble - rows[piece, power]) / 2 ** (power + 1)
-        return self.norm(change) > _SETTLED
+        return self.norm(change) > _SETTLED * self.tolerance.strictness
 
     @ops.subroutine
     def _delays(self, t: float, x: Vector) -> tuple[float, ...]:
