@@ -323,6 +323,7 @@ class FreeLoop(State):
         is_final = controller.is_fixed & (
             controller.was_rejected | ops.negate(self.roundoff.matters)
         )
+        is_again = controller.was_rejected & ops.negate(controller.is_fixed)
         controller.reject(trial.end - trial.start, trial.error)
         self.rejections = self.rejections + 1
         # A stage may have hit a singularity exactly, which a step of another length avoids.
@@ -332,6 +333,7 @@ class FreeLoop(State):
         shorter = ops.smaller(controller.h, trial.end - trial.start - 2 * trial.slack)
         controller.h = ops.where(self.retries > 0, other_length, shorter)
         self.status = ops.where(is_final | (self.retries > _RETRIES), REJECTED, RUNNING)
+        self.jumps.remove_drift(is_again & (self.status == RUNNING))
 
     def _conclude(self) -> None:
         h = self.trial.end - self.trial.start

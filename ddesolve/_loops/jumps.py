@@ -24,6 +24,8 @@ class Jumps(State):
     finder: Finder | None
     #: Whether the algebraic equations were found to have no solution.
     is_inconsistent: bool = False
+    #: The node whose drift was last removed.
+    cleaned: float = math.nan
 
     @property
     def next_time(self) -> float:
@@ -45,7 +47,7 @@ class Jumps(State):
             self.impulses.apply_timed(self.trial.slack_near(self.trial.terms.t0))
 
     def make_start_consistent(self) -> None:
-        self.is_inconsistent = False
+        self.is_inconsistent, self.cleaned = False, math.nan
         self._make_consistent()
 
     def is_impulse_due(self) -> bool:
@@ -75,6 +77,20 @@ class Jumps(State):
         convolutions = self.trial.past.convolutions
         if self.constraints is not None and convolutions is not None and convolutions.windows:
             ops.when(is_wanted & convolutions.has_corrected, self._make_consistent)
+
+    def remove_drift(self, is_wanted: bool) -> None:
+        """What Newton's iteration has left at the last node counts in steps of any length."""
+        trial, past = self.trial, self.trial.past
+
+        def remove() -> None:
+            assert self.constraints is not None
+            y, was_at_jump = past.rows[past.count, 0], trial.starts_at_jump
+            state, trial.starts_at_jump = self.constraints.consistent_state(), was_at_jump
+            past.rows[past.count, 0] = ops.where(trial.norm(state - y) <= 1, state, y)
+            self.cleaned = trial.start
+
+        if self.constraints is not None:
+            ops.when(is_wanted & (trial.start != self.cleaned), remove)
 
     def apply_impulses(self, is_wanted: bool) -> None:
         """All that are due make one jump, together with those that they set off in turn."""
