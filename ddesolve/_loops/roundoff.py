@@ -14,7 +14,7 @@ import numpy as np
 from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
-from .._base.times import EPS
+from .._base.times import EPS, resolution
 from .._dense.pieces import blend
 from .stages import Stages
 from .trial import Trial
@@ -24,8 +24,8 @@ from .trial import Trial
 _INTERVAL, _FOR_A_FAILURE = 64, 8
 #: Newton's iteration goes on to a hundredth of the tolerance, which must be above the floor.
 _MARGIN_FOR_NEWTON = 128.0
-#: The most that is put down to the rounding of times, as a share of a component's largest size or
-#: of the time scale. With that margin, it costs no more than the tolerance yields to them anyway.
+#: The most that is put down to the rounding of times, as a share of the time scale. With that
+#: margin, it costs no more than the tolerance yields to them anyway.
 _MOST_FROM_TIMES = 1e-9
 #: Without a record, the size of the terms comes from changing each input by about this share.
 _DIFFERENCE = 1e-6
@@ -96,8 +96,7 @@ class Roundoff(State):
         errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
         errors = [*map(np.add, errors, self._of_times(t, x, z))]
         if ops.recording():
-            of_time = ops.smaller(EPS * abs(t), _MOST_FROM_TIMES * self.trial.tolerance.time_scale)
-            return terms.slope_rounding(t, x, z, of_time, tuple(errors))
+            return terms.slope_rounding(t, x, z, self._of_time(abs(t)), tuple(errors))
         value, changes = terms.slope(t, x, z), []
         for pattern in self.patterns:
             shares = np.resize(pattern, sum(map(np.size, (x, *z))) + len(z)) * _DIFFERENCE / EPS
@@ -108,12 +107,15 @@ class Roundoff(State):
 
     def _of_times(self, t: float, x: Vector, z: tuple) -> list[Vector]:
         """What the rounding of the delayed times does to `z`. That counts as `z` leaves zero."""
-        trial, terms = self.trial, self.trial.terms
-        inner = t + ops.where(2 * t < trial.start + trial.end, 1.0, -1.0) * trial.slack
-        share, moved = EPS * abs(t) / trial.slack, trial.delayed(inner, x, inner, False)
-        peaks = terms.read_from(terms.model.layout.for_each_part(trial.tolerance.peaks()))
-        items = zip(z, moved, peaks, strict=True)
-        return [np.fmin(share * abs(b - a), _MOST_FROM_TIMES * peak) for a, b, peak in items]
+        trial, size = self.trial, abs(t) + self.trial.tolerance.time_scale
+        step = ops.where(2 * t < trial.start + trial.end, 1.0, -1.0) * resolution(size)
+        near, far = (trial.delayed(s, x, s, False) for s in (t + step, t + 2 * step))
+        # A jump can lie in only one of the two differences.
+        slopes = [np.fmin(abs(b - a), abs(c - b)) for a, b, c in zip(z, near, far, strict=True)]
+        return [self._of_time(size) / abs(step) * slope for slope in slopes]
+
+    def _of_time(self, size: float) -> float:
+        return ops.smaller(EPS * size, _MOST_FROM_TIMES * self.trial.tolerance.time_scale)
 
     @ops.subroutine
     def _of_state(self, error: Vector) -> Vector:
