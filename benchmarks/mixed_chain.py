@@ -232,12 +232,13 @@ def seasonal_switch(chain, u):
 def threshold(chain, u):
     signal = reference.fitted(lambda t: u.known(t).real, 0, END, u.corners)
     level = float(f"{chain.number(0.1, 0.7) * signal.peak:.3g}")
+    grid = np.sort(np.r_[signal.times, signal.edges, signal.edges[1:] - reference.SHORTEST])
     chain.features |= {"switches", "jump"}
     return Input(
         f"({u.text} > {level})",
         lambda t, y, z: 1.0 * (u.value(t, y, z).real > level),
         lambda t: 1.0 * (signal(t) > level),
-        reference.crossings(signal, np.r_[0, signal.times, END], np.array([level])),
+        reference.crossings(signal, grid, np.array([level])),
     )
 
 

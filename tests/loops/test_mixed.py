@@ -1,0 +1,21 @@
+"""A sample of the models of benchmarks/mixed.py, whose answers need no solver."""
+
+import mixed
+import pytest
+
+SEEDS = {
+    "the first": 0,
+    "the second": 1,
+    "drift at a node of an algebraic equation": 13,
+    "a jump before Radau's first stage": 18,
+    "a kernel that rises from zero": 91,
+    "a strict tolerance in Newton's iteration": 119,
+    "a dose just above a threshold": 132,
+}
+
+
+@pytest.mark.parametrize("seed", SEEDS.values(), ids=SEEDS)
+def test_a_model_that_mixes_features_is_right(seed):
+    model = mixed.draw(seed)
+    assert len(model.features) >= 3
+    assert mixed.errors(model, mixed.solve(model)).max() < mixed.ACCURACY
