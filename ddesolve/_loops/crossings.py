@@ -40,14 +40,14 @@ class Crossings(State):
     def window(self) -> float:
         """How closely a crossing is located."""
         trial = self.trial
-        return ops.larger(self.precision * (trial.end - trial.start), self._finest)
+        return ops.larger(self.precision * (trial.end - trial.start), self.finest)
 
     def find(self, may_split: bool) -> None:
         """Look for a crossing in the step that was tried."""
         trial, self.time = self.trial, math.inf
         # With noise, a step whose end depended on its own increment would bias the path.
         if any(trial.terms.model.is_variable) and trial.terms.brownian is None:
-            ops.when(may_split & (trial.end - trial.start > 4 * self._finest), self._locate)
+            ops.when(may_split & (trial.end - trial.start > 4 * self.finest), self._locate)
 
     def longest_later_step(self) -> float:
         """A step that is far off can show a crossing that is none, again after each short step."""
@@ -72,12 +72,12 @@ class Crossings(State):
 
         def bisect() -> None:
             time = _first_time(has_crossed, trial.start, inside)
-            self._measure_blur()
-            self.time = ops.larger(time, trial.start + 2 * self._finest)
+            self.measure_blur()
+            self.time = ops.larger(time, trial.start + 2 * self.finest)
 
         ops.when(has_crossed(inside, samples[-1]), bisect)
 
-    def _measure_blur(self) -> None:
+    def measure_blur(self) -> None:
         """Shorter steps would not move the state, so they could send a delayed time astray."""
         trial, y = self.trial, self.trial.past.rows[self.trial.past.count, 0]
         changes = trial.terms.delay_changes(trial.start, y, rounding(abs(y)))
@@ -86,7 +86,8 @@ class Crossings(State):
         self.blur = ops.where(is_rounding & ops.negate(trial.is_fixed), blur, 0.0)
 
     @property
-    def _finest(self) -> float:
+    def finest(self) -> float:
+        """The shortest time in which the delayed times move by more than their rounding."""
         return ops.larger(self.trial.slack, self.blur)
 
     @property

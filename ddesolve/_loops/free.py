@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from .._base import ops
+from .._base.ranges import Range
 from .._base.state import State
 from .._base.times import EPS
 from . import branches, kinks, leaps
@@ -244,17 +245,25 @@ class FreeLoop(State):
 
     def _check_between_stages(self) -> None:
         """Turn the step down if it has passed over a pulse, a fork, or a part of the past."""
-        assert self.resolution is not None
         trial, h = self.trial, self.trial.end - self.trial.start
         is_steep = branches.has_left_its_branch(trial, self.roundoff.patterns[1])
         if trial.steepness is not None:
             is_steep = is_steep | trial.steepness.is_too_steep()
         share = ops.branch(is_steep, self._halve, lambda: 1.0)
-        for i, times in self.crossings.delayed_times():
-            share = ops.smaller(share, self.crossings.share_without_turn(i, times))
-            share = ops.smaller(share, self.resolution.after_step(i, times))
+        if delayed_times := self.crossings.delayed_times():
+            share = ops.smaller(share, self._share_for_reading(delayed_times))
         shorter = ops.larger(share * h, 4 * trial.slack)
         self.limit = ops.where(share < 1, trial.start + shorter, math.inf)
+
+    def _share_for_reading(self, delayed_times: list[tuple[int, Range]]) -> float:
+        assert self.resolution is not None
+        crossings, share, h = self.crossings, 1.0, self.trial.end - self.trial.start
+        for i, times in delayed_times:
+            share = ops.smaller(share, crossings.share_without_turn(i, times))
+            share = ops.smaller(share, self.resolution.after_step(i, times))
+        ops.when(share < 1, crossings.measure_blur)
+        least = 5 * crossings.finest / h
+        return ops.where(2 * least < 1, ops.larger(share, least), 1.0)
 
     def _halve(self) -> float:
         self.trial.reject()
@@ -376,6 +385,7 @@ class FreeLoop(State):
         if self.resolution is not None:
             self.resolution.accept(controller.allowed, order)
         trial.accept(order < SMOOTH)
+        trial.last_error = ops.where(is_at_switch | (trial.error > 1), 0.0, trial.usual_error)
         if scanner is not None:
             scanner.accept()
         self.losses.update(trial.end, is_last)

@@ -24,6 +24,9 @@ _ERROR_PER_ORDER = 0.2
 #: In tolerances: the error below which the descendants are left to the error control, if the delays
 #: smooth them, and if they do not.
 _FADING, _LASTING = 1.0, 0.01
+#: At the end of a cubic piece of an algebraic component, the k-th Taylor term is wrong by about
+#: this times k squared, times the piece's error.
+_ERROR_IN_TERMS = 21.0
 
 
 def weigh_derivatives(trial: Trial, allowed: float) -> None:
@@ -44,7 +47,8 @@ def weigh_derivatives(trial: Trial, allowed: float) -> None:
         for k in range(len(after), 0, -1):
             left = sum(math.comb(j, k) * item for j, item in enumerate(before, start=1))
             jump = after[k - 1] * (reach / h) ** k - left * (reach / earlier) ** k
-            found = ops.where(trial.norm(jump) < negligible, found, ops.larger(order, float(k)))
+            is_lost = trial.norm(jump) < negligible + _spurious_jump(trial, k, reach)
+            found = ops.where(is_lost, found, ops.larger(order, float(k)))
         tracker.revise(found)
 
     ops.when((trial.index > 0) & (order >= 1) & (order <= rows.shape[1]), weigh)
@@ -60,7 +64,8 @@ def weigh_start(trial: Trial, proposed: float) -> None:
         has_twin = _is_idle(trial, proposed) & trial.ends_at_jump
         length = ops.where(has_twin, trial.end - t, trial.tolerance.time_scale)
         kink = (after - past.slope(0, t - trial.slack)) * length
-        ops.when(trial.norm(kink) < _NEGLIGIBLE_KINK, lambda: trial.tracker.weaken(t, 1.0))
+        is_lost = trial.norm(kink) < _NEGLIGIBLE_KINK + _spurious_jump(trial, 1, length)
+        ops.when(is_lost, lambda: trial.tracker.weaken(t, 1.0))
 
     if _never_smooths(trial):
         ops.when(trial.starts_at_jump & (trial.index > 0), weigh)
@@ -73,6 +78,16 @@ def weigh_end(trial: Trial, proposed: float) -> None:
         is_idle = _is_idle(trial, proposed) | (trial.error < _NEGLIGIBLE_ERROR)
         weaken = lambda: tracker.weaken(trial.end, tracker.order)
         ops.when(is_idle & (tracker.order > 1) & ops.negate(trial.is_fixed), weaken)
+
+
+def _spurious_jump(trial: Trial, k: int, length: float) -> float:
+    """How far the errors of two steps alone set their k-th terms apart, at this `length`."""
+    if not trial.terms.model.has_constraints:
+        return 0.0
+    h, earlier = trial.end - trial.start, trial.start - trial.past.knots[trial.past.count - 1]
+    error = ops.where(trial.error <= 1, trial.usual_error, 0.0)
+    errors = error * (length / h) ** k + trial.last_error * (length / earlier) ** k
+    return _ERROR_IN_TERMS * k**2 * errors
 
 
 def _is_idle(trial: Trial, proposed: float) -> bool:

@@ -68,6 +68,8 @@ class Trial(State):
     #: The error in units of the tolerance, and whether the method gave an estimate.
     error: float = 0.0
     has_estimate: bool = True
+    #: The `usual_error` of the step before, if that was an ordinary one, and otherwise zero.
+    last_error: float = 0.0
     reads_itself: bool = False
     is_unsettled: bool = False
     repeats: int = 0
@@ -117,6 +119,11 @@ class Trial(State):
         self.doubt_until = ops.where(self.error > _SIGN_OF_A_JUMP, end, self.doubt_until)
         self.error = ops.larger(self.error, ops.where(self.is_unsettled, _UNSETTLED_ERROR, 0.0))
         return stages
+
+    @property
+    def usual_error(self) -> float:
+        """The error in units of a tolerance that was made no stricter."""
+        return self.error / self.tolerance.last_strictness
 
     def _strictness(self, distrust: float) -> float:
         is_in_doubt = self.start < self.doubt_until
