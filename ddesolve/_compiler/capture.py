@@ -28,6 +28,8 @@ from .trace.trees import flatten, unflatten
 from .trace.values import Real
 
 _MAX_OPERATIONS = 6000
+#: A method repeats its arithmetic for each item of the largest state that is unrolled.
+_MAX_IN_A_METHOD = 8 * _MAX_OPERATIONS
 _MOST_REMEMBERED = 1024
 #: The records that have agreed with their functions, which need not be compared again.
 _verified: dict[Hashable, None] = {}
@@ -183,7 +185,7 @@ def capture_with_open_calls(
 
     Its other constants belong to its code.
     """
-    tape = Tape(_MAX_OPERATIONS)
+    tape = Tape(_MAX_IN_A_METHOD)
     try:
         program, *_ = _record(tape, function, blanks, (), Parameters(None, [], ()))
     except NotCompilable as error:

@@ -296,3 +296,8 @@ def test_a_lightly_damped_oscillation_is_not_stiff(w):
         return [x[1], w * w * (0.16 * max(1e-4 + z[0] - x[0], 0) - x[0]) - 0.04 * w * x[1]]
 
     assert solve_dde(DDE(chatter, [0, 0], 75.4 / w, (0, 4000 / w))).method == "RK45()"
+
+
+def test_radau_compiles_for_the_largest_state_that_is_unrolled():
+    problem = DDE(lambda t, x, z: -x, np.ones(16, complex), 1, (0, 1))
+    assert_allclose(solve_dde(problem, "Radau", engine="compiled").y[:, -1], np.exp(-1), rtol=1e-7)
