@@ -17,7 +17,7 @@ import numpy as np
 from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
-from .._base.times import resolution
+from .._base.times import EPS, resolution
 from .._dense.pieces import fraction
 from .integrands import Integrands
 
@@ -159,6 +159,25 @@ class Convolutions(State):
         return ops.branch(
             has_draft, lambda: self._add(kernel, t, count, count, total), lambda: total
         )
+
+    def rounding(self, kernel: int, t: float) -> Vector:
+        """The error of `integral` that cancellation causes where a kernel falls to zero."""
+        integrands, (first, last) = self.integrands, self.panels(kernel)
+
+        def at_an_end(panel: int, delay: float) -> Vector:
+            knots, newest = integrands.knots, integrands.count - 1
+            s = ops.smaller(t - delay, knots[newest + 1])
+            history = self.ranges[kernel, _FIRST_PIECE], self.ranges[kernel, _LAST_PIECE]
+            is_step = (s > knots[integrands.given]) & (newest >= integrands.given)
+            ends = [
+                ops.where(is_step, *pair)
+                for pair in zip((integrands.given, newest), history, strict=True)
+            ]
+            piece = ops.locate(knots, *ends, s)
+            height = abs(integrands.rows[piece]).sum(axis=0) * abs(self.coefficients[panel]).sum()
+            return EPS * height * (self.edges[panel + 1] - self.edges[panel])
+
+        return at_an_end(first, self.edges[first]) + at_an_end(last, self.edges[last + 1])
 
     def _until(self, kernel: int, t: float, last: int) -> Vector:
         """The integral over the history, and over the steps up to the piece `last`."""

@@ -131,6 +131,11 @@ class Past(State):
         found = self.convolutions.integral(self.convolutions.kernels[i], t, is_within)
         return integrands.joined(np.zeros(self.rows.shape[2:]), found)
 
+    def rounding_of_integral(self, i: int, t: float) -> Vector:
+        assert self.convolutions is not None
+        error = self.convolutions.rounding(self.convolutions.kernels[i], t)
+        return self.convolutions.integrands.joined(np.zeros(self.rows.shape[2:]), error)
+
     def _history_time(self, t: float) -> float:
         self.earliest = ops.smaller(self.earliest, t)
         return t

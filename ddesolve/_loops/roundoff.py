@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base import ops
+from .._base.answers import Kind
 from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution
@@ -95,6 +96,9 @@ class Roundoff(State):
         noises = terms.read_from(terms.model.layout.for_each_part(noise))
         errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
         errors = [*map(np.add, errors, self._of_times(t, x, z))]
+        for i, kind in enumerate(terms.model.kinds):
+            if kind is Kind.INTEGRAL:
+                errors[i] = errors[i] + self.trial.past.rounding_of_integral(i, t)
         if ops.recording():
             return terms.slope_rounding(t, x, z, self._of_time(abs(t)), tuple(errors))
         value, changes = terms.slope(t, x, z), []

@@ -384,3 +384,10 @@ def test_steps_outgrow_a_short_window_in_an_algebraic_equation():
     sol = solve_dde(DDE(fun, history, tau, (0, 100), mass=[0, 1]))
     assert_allclose(sol.y[:, -1], history(100), rtol=1e-6)
     assert len(sol.t) < 10_000
+
+
+@pytest.mark.parametrize("kernel", [stats.weibull_min(4, scale=5), stats.beta(6, 6, 1, 8)])
+def test_a_flat_start_of_a_kernel_is_followed_only_to_its_rounding(kernel):
+    add = lambda t, x, z: [0 * x[0], z[0]]
+    sol = solve_dde(DDE(add, [0, 0], DistributedDelay(kernel), (0, 30), y0=[1, 0]))
+    assert sol.y[1, -1] == pytest.approx(30 - kernel.mean(), rel=1e-7)
