@@ -41,7 +41,7 @@ _MANY_STEPS = 1e4
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
 _ALLOWED, _ERROR, _SIZE, _REACH, _PEAK, _VARIATION = range(6)
-_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR = range(6, 10)
+_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR, _WEIGHT = range(6, 11)
 
 
 class Tolerance(State):
@@ -60,7 +60,8 @@ class Tolerance(State):
     origin: np.ndarray
     #: For each component. In the latest step: the tolerance, the error, the size, and the distance
     #: from the origin. So far: the largest size, and the largest distance. Then whether it is still
-    #: leaving zero, its absolute tolerance, and its floor, now and at its highest.
+    #: leaving zero, its absolute tolerance, and its floor, now and at its highest. Last, the
+    #: tolerance for the latest guess of an implicit step that was finite.
     components: np.ndarray
     #: None without distributed delays.
     hidden: Hidden | None
@@ -79,7 +80,7 @@ class Tolerance(State):
     #: Whether a path has ended with a component that was real, but too small for the guess.
     is_guess_wrong: bool = False
 
-    ROWS = 10
+    ROWS = 11
 
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
@@ -87,7 +88,7 @@ class Tolerance(State):
         self.unbounded = ops.where(is_relative, 0.0, math.inf)
         self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
         rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
-        rows[_VARIATION] = 0.0
+        rows[_VARIATION], rows[_WEIGHT] = 0.0, 0.0
         if self.hidden is not None:  # these never get the user's atol
             self.hidden.begin(y)
             is_relative = is_relative | (self.hidden.is_hidden & ops.negate(self.is_fixed))
@@ -203,10 +204,17 @@ class Tolerance(State):
         rows[_ATOL] = np.where(is_given_up & self.is_automatic, floor, rows[_ATOL])
         return bool(is_given_up.any() and self.is_automatic)
 
+    def note_guess(self) -> None:
+        """Components that leave zero get a size from it, for the next attempt if this one fails."""
+        rows = self.components
+        rows[_WEIGHT] = np.where(rows[_ALLOWED] < math.inf, rows[_ALLOWED], rows[_WEIGHT])
+
     def weights(self) -> Vector:
         """The latest tolerances as a packed state, with the sizes so far where they are NaN."""
-        allowed, so_far = self.components[_ALLOWED], self.components[_ATOL] + self.components[_PEAK]
-        return self.layout.for_each_part(np.where(allowed < math.inf, allowed, so_far))
+        rows = self.components
+        found = np.where(rows[_ALLOWED] < math.inf, rows[_ALLOWED], rows[_ATOL] + rows[_PEAK])
+        guessed = np.where(rows[_PEAK] == 0, rows[_WEIGHT], 0.0)
+        return self.layout.for_each_part(np.maximum(found, guessed))
 
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""

@@ -182,9 +182,14 @@ class Trial(State):
     def guess(self, state: Vector, bubbles: tuple) -> None:
         """Let the look-ups and the tolerance go by this version of the step."""
         past, y = self.past, self.past.rows[self.past.count, 0]
-        # A method that knows nothing yet proposes the start, which is worse than our first guess.
-        ops.when((state != y).any(), lambda: past.store(past.count, state, bubbles))
         self.tolerance.set_step(y, state, self.end - self.start, self._blur(state - y))
+
+        def keep() -> None:
+            past.store(past.count, state, bubbles)
+            self.tolerance.note_guess()
+
+        # A method that knows nothing yet proposes the start, which is worse than our first guess.
+        ops.when((state != y).any(), keep)
 
     @ops.subroutine
     def norm(self, x: Vector) -> float:
