@@ -469,3 +469,17 @@ def test_a_power_above_one_has_no_slope_at_zero(wrap):
 def test_the_exponent_of_a_complex_field_that_is_off():
     model = problem(lambda t, x, z: -x * abs(x) ** 2 - z, 1, 0j, 100)
     assert lyapunov_exponents(model, rng=0).exponents == pytest.approx(-0.3181315052, abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [0.7, 2.5])
+def test_a_renewal_equation_has_the_root_of_euler_and_lotka(shape):
+    kernel = DistributedDelay(stats.gamma(shape))
+    problem = DDE(lambda t, x, z: 2 * z - x, 0.0, kernel, (0, 9), mass=[0])
+    assert_allclose(characteristic_roots(problem, 0, count=1), 2 ** (1 / shape) - 1, rtol=1e-8)
+
+
+def test_a_renewal_equation_with_a_window_has_many_roots():
+    problem = DDE(lambda t, x, z: 0.5 * z - x, 0.0, DistributedDelay(1.0, (1, 2)), (0, 9), mass=[0])
+    roots = characteristic_roots(problem, 0, count=3)
+    assert len(roots) == 3 and roots[0].imag == 0
+    assert_allclose(np.exp(-roots) - np.exp(-2 * roots), 2 * roots, rtol=1e-8)

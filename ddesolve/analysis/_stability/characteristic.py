@@ -124,12 +124,15 @@ class Characteristic:
         bounds = np.zeros((2, *self.mass.shape))
         for delays, matrices, power in self.delayed:
             bounds[power] += (np.exp(-left * delays) @ abs(matrices)).reshape(self.mass.shape)
-        for matrix, _, (delays, weights) in self.averaged:
-            bounds[0] += abs(matrix) * (abs(weights) @ np.exp(-left * delays))
+        kernels = [
+            (abs(matrix), kernel.bound(left, *rule)) for matrix, kernel, rule in self.averaged
+        ]
+        most = bounds[0].max() + sum(matrix.max() * bound(1e-300) for matrix, bound in kernels)
 
         def is_weak(size: float) -> bool:
             points = np.array([size + max(left, 0), left + 1j * size])[:, None, None]
             gains = bounds[0] + size * bounds[1]
+            gains = gains + sum(matrix * bound(size) for matrix, bound in kernels)
             with suppress(np.linalg.LinAlgError):
                 responses = abs(np.linalg.inv(points * self.mass - self.present))
                 return bool(abs(np.linalg.eigvals(responses @ gains)).max() < 1)
@@ -142,7 +145,7 @@ class Characteristic:
         size, largest = radius, 2 * abs(roots).max(initial=0.0)
         while size < max(4 * radius, 2 * largest):
             radius, size = radius if is_weak(size) else 2 * size, 2 * size
-            if not radius < 1e9 * (largest + 1 / self.longest_delay + bounds[0].max()):
+            if not radius < 1e9 * (largest + 1 / self.longest_delay + most):
                 return math.inf
         return 1.7 * radius if is_weak(1e6 * size) else math.inf
 

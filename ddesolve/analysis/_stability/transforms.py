@@ -1,6 +1,7 @@
 """The Laplace transform of a distributed delay's kernel, as a sum over many discrete delays."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +48,20 @@ class Transform:
         ]
         return self._rule(np.append(np.concatenate(parts), edges[-1]))
 
+    def bound(
+        self, left: float, delays: np.ndarray, weights: np.ndarray
+    ) -> Callable[[float], float]:
+        """From a size of λ, whose real part is above `left`, to a bound on the transform.
+
+        The start of the kernel counts by its mass. Integration by parts bounds the rest by its
+        variation over that size, which is doubled for what lies between the `delays`.
+        """
+        heights, damping = self._heights(delays), np.exp(-left * delays)
+        masses = np.r_[0.0, (abs(weights) * damping).cumsum()]
+        changes = abs(np.diff(heights, append=0.0)) * np.maximum(damping, np.r_[damping[1:], 0.0])
+        variations = np.r_[abs(heights) * damping + changes[::-1].cumsum()[::-1], 0.0]
+        return lambda size: (masses + 2 * variations / size).min()
+
     @np.errstate(all="ignore")
     def _edges(self, left: float) -> np.ndarray | None:
         """Those of the panels, up to where the kernel times ``exp(-left * s)`` is negligible."""
@@ -60,9 +75,13 @@ class Transform:
         return np.union1d(edges[edges < tail[ends[0]]], tail[: ends[0] + 1]) if len(ends) else None
 
     def _rule(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Around a singularity, the panel's line stands for the kernel."""
-        halves, panels = np.diff(edges)[:, None] / 2, self._panels
+        halves = np.diff(edges)[:, None] / 2
         s = (edges[:-1, None] + halves * (_NODES + 1)).ravel()
+        return s, (halves * _WEIGHTS).ravel() * self._heights(s)
+
+    def _heights(self, s: np.ndarray) -> np.ndarray:
+        """Around a singularity, the panel's line stands for the kernel."""
+        panels = self._panels
         panel = (panels.edges.searchsorted(s) - 1).clip(0, len(panels.masses) - 1)
         is_line = ~panels.coefficients[panel, 2:].any(axis=1) & (s < panels.edges[-1])
-        return s, (halves * _WEIGHTS).ravel() * np.where(is_line, panels(s), self._kernel(s))
+        return np.where(is_line, panels(s), self._kernel(s))
