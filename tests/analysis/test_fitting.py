@@ -363,3 +363,22 @@ def test_a_fit_of_one_noisy_path_says_so():
     model = lambda x0: StochasticDDE(lambda t, x, z: z, lambda t, x, z: x, x0, 1, (0, 2))
     with pytest.warns(RuntimeWarning, match="only one of its paths"):
         fit(model, [1, 2], [2, 3], {"x0": 1}, N=4, rng=0)
+
+
+@pytest.mark.parametrize("tail", [1e-3, 1e-9])
+def test_a_small_tail_counts_if_its_errors_are_small_too(tail):
+    t, fun = np.linspace(1, 60, 30), lambda t, x, z, k, m: [-k * x[0], -m * x[1]]
+    curve = lambda t, k, m, b: np.exp(-k * t) + b * tail * np.exp(-m * t)
+    y = curve(t, 1, 0.1, 1) * (1 + 0.05 * np.random.default_rng(1).normal(size=30))
+    right, covariance = optimize.curve_fit(curve, t, y, [1, 0.1, 1], 0.05 * y)
+    model = lambda k, m, b: DDE(fun, [1, b * tail], 1, (0, 60), args=(k, m))
+    guess = {"k": 1.05, "m": 0.105, "b": 1.05}
+    result = fit(model, t, y, guess, sigma=0.05 * y, observe=lambda y: y[0] + y[1])
+    assert_allclose([*result.parameters.values()], right, rtol=1e-5)
+    assert_allclose([*result.stderr.values()], np.sqrt(covariance.diagonal()), rtol=1e-3)
+
+
+@pytest.mark.parametrize("t", [30.0, 60.0])
+def test_a_sensitivity_is_right_late_in_a_decay(t):
+    model = lambda k: DDE(lambda t, x, z, k: -k * x, 1.0, 1, (0, 100), args=(k,))
+    assert_allclose(sensitivity(model, {"k": 1.0}, t)["k"], -t * np.exp(-t), rtol=1e-5)

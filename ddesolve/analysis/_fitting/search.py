@@ -108,13 +108,22 @@ class _Objective:
 
     def __init__(self, search: Search, start: np.ndarray) -> None:
         self._search, self._data = search, search.data
-        typical = abs(self._data.without_gaps(self._data.values)).max(axis=1)
+        typical = abs(self._with_weighted(self._data.without_gaps(self._data.values))).max(axis=1)
         self._stepper = Stepper(
-            search.predict, start, search.predict(start), search.bounds, search.simulate.rtol,
+            self._predict, start, self._predict(start), search.bounds, search.simulate.rtol,
             np.where(typical > 0, typical, 1.0),
         )  # fmt: skip
+        self._series = slice(len(self._data.values))
         self._pairs: list[Pair] = []
         self._jacobian: np.ndarray | None = None
+
+    def _predict(self, values: np.ndarray) -> np.ndarray:
+        return self._with_weighted(self._search.predict(values))
+
+    def _with_weighted(self, series: np.ndarray) -> np.ndarray:
+        """A difference must be linear where the weights are large, however small the values."""
+        data = self._data
+        return np.vstack([series, np.where(data.is_given, series / data.sigma, 0.0)])
 
     @property
     def obstacles(self) -> list[str]:
@@ -130,9 +139,7 @@ class _Objective:
     def _move(self, values: np.ndarray) -> None:
         values = np.clip(values, *self._search.bounds)
         if not np.allclose(values, self._stepper.point, rtol=1e-15, atol=0):
-            self._stepper = self._stepper._replace(
-                point=values, values=self._search.predict(values)
-            )
+            self._stepper = self._stepper._replace(point=values, values=self._predict(values))
             self._jacobian = None
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
@@ -140,10 +147,11 @@ class _Objective:
         data = self._data
         with suppress(ModelFailed):
             self._move(values)
-            return ((self._stepper.values - data.values) / data.sigma)[data.is_given]
+            return ((self._stepper.values[self._series] - data.values) / data.sigma)[data.is_given]
         return np.full(data.is_given.sum(), np.nan)
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
+        data = self._data
         self._move(values)
         if self._jacobian is None:
             self._pairs = pairs = [
@@ -152,7 +160,7 @@ class _Objective:
                 else self._stepper.good_pair(i)
                 for i in range(len(values))
             ]
-            columns = [(pair.slope / self._data.sigma)[self._data.is_given] for pair in pairs]
+            columns = [(pair.slope[self._series] / data.sigma)[data.is_given] for pair in pairs]
             # A parameter with an obstacle stays where it is, and the result tells of it.
             self._jacobian = np.nan_to_num(np.column_stack(columns))
         return self._jacobian

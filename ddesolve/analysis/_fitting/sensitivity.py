@@ -72,7 +72,7 @@ def sensitivity(
     stepper = Stepper(simulate, point, values, unbounded, simulate.rtol, typical)
     slopes = {}
     for i, name in enumerate(given):
-        slopes[name] = _derivative(stepper, i, name)[:, : len(times)]
+        slopes[name] = _derivative(stepper, i, name, slice(len(times)))
     return slopes
 
 
@@ -91,7 +91,7 @@ def _first_values(simulate: Simulator, point: np.ndarray) -> np.ndarray:
             raise (failure.__cause__ or failure) from None
 
 
-def _derivative(stepper: Stepper, i: int, name: str) -> np.ndarray:
+def _derivative(stepper: Stepper, i: int, name: str, wanted: slice) -> np.ndarray:
     good = stepper.good_pair(i)
     slope, error = _extrapolated(stepper, i, good)
     if good.obstacle or not np.isfinite(slope).all():
@@ -101,18 +101,22 @@ def _derivative(stepper: Stepper, i: int, name: str) -> np.ndarray:
         )
     if (longest := stepper.longest_linear_pair(i, good)).step > good.step:
         slope, error = _better(slope, error, *_extrapolated(stepper, i, longest))
-    noises = [part / good.step / _LADDER[0] for part in _noise(stepper)]
-    if _inaccuracy(slope, error, *noises) > _ACCURACY:  # longer steps help against rounding
+    noises = [part[:, wanted] / good.step / _LADDER[0] for part in _noise(stepper)]
+
+    def measure() -> float:
+        return _inaccuracy(slope[:, wanted], error[:, wanted], *noises)
+
+    if measure() > _ACCURACY:  # longer steps help against rounding
         longer = stepper.pair(i, _LADDER[1] * good.step)
         slope, error = _better(slope, error, *_extrapolated(stepper, i, longer))
-    if (inaccuracy := _inaccuracy(slope, error, *noises)) > 3 * _ACCURACY:
+    if (inaccuracy := measure()) > 3 * _ACCURACY:
         warnings.warn(
             f"the derivative by {name} is only right to about {inaccuracy:.0e}; "
             "the solution may be chaotic, or not smooth in that parameter",
             RuntimeWarning,
             stacklevel=3,
         )
-    return slope
+    return slope[:, wanted]
 
 
 def _better(
@@ -124,9 +128,9 @@ def _better(
 
 
 def _noise(stepper: Stepper) -> tuple[np.ndarray, np.ndarray]:
-    """The errors of each component: those of the steps, and those of rounding."""
-    variations, levels = np.ptp(stepper.values, axis=1), abs(stepper.values).max(axis=1)
-    return max(stepper.rtol, _ROUNDING) * variations[:, None], _ROUNDING * levels[:, None]
+    """The errors of each value: those of the steps, and those of rounding."""
+    variations, levels = np.ptp(stepper.values, axis=1, keepdims=True), abs(stepper.values)
+    return max(stepper.rtol, _ROUNDING) * np.minimum(variations, levels), _ROUNDING * levels
 
 
 @np.errstate(all="ignore")
@@ -134,7 +138,7 @@ def _extrapolated(stepper: Stepper, i: int, middle: Pair) -> tuple[np.ndarray, n
     """The derivative and its error, from steps around that of the `middle` pair."""
     pairs = [middle if factor == 1 else stepper.pair(i, factor * middle.step) for factor in _LADDER]
     steps = np.array([pair.step for pair in pairs])[:, None, None]
-    noises = sum(_noise(stepper)) / steps + np.zeros(stepper.values.shape)
+    noises = sum(_noise(stepper)) / steps
     central = np.array([(pair.up - pair.down) / (2 * pair.step) for pair in pairs])
     slope, error = extrapolated(central, noises, 16.0)
     # At the edge of a parameter's range, or at the time of a jump, only one side will do.
@@ -150,6 +154,8 @@ def _inaccuracy(
 
     A component on which the parameter has next to no effect has no digits to get right.
     """
-    largest = abs(slope).max(axis=1, keepdims=True)
+    largest, of_steps, of_rounding = (
+        abs(part).max(axis=1, keepdims=True, initial=0.0) for part in (slope, of_steps, of_rounding)
+    )
     noise = of_steps + np.where(largest < 300 * of_rounding, of_rounding, 0.0)
     return float(np.nan_to_num(error / np.maximum(largest, 1e7 * noise)).max(initial=0.0))
