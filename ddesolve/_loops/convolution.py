@@ -167,13 +167,10 @@ class Convolutions(State):
         def at_an_end(panel: int, delay: float) -> Vector:
             knots, newest = integrands.knots, integrands.count - 1
             s = ops.smaller(t - delay, knots[newest + 1])
-            history = self.ranges[kernel, _FIRST_PIECE], self.ranges[kernel, _LAST_PIECE]
             is_step = (s > knots[integrands.given]) & (newest >= integrands.given)
-            ends = [
-                ops.where(is_step, *pair)
-                for pair in zip((integrands.given, newest), history, strict=True)
-            ]
-            piece = ops.locate(knots, *ends, s)
+            low = ops.where(is_step, integrands.given, self.ranges[kernel, _FIRST_PIECE])
+            high = ops.where(is_step, newest, self.ranges[kernel, _LAST_PIECE])
+            piece = ops.locate(knots, low, high, s)
             height = abs(integrands.rows[piece]).sum(axis=0) * abs(self.coefficients[panel]).sum()
             return EPS * height * (self.edges[panel + 1] - self.edges[panel])
 

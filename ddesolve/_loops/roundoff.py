@@ -112,7 +112,8 @@ class Roundoff(State):
     def _of_times(self, t: float, x: Vector, z: tuple) -> list[Vector]:
         """What the rounding of the delayed times does to `z`. That counts as `z` leaves zero."""
         trial, size = self.trial, abs(t) + self.trial.tolerance.time_scale
-        step = ops.where(2 * t < trial.start + trial.end, 1.0, -1.0) * resolution(size)
+        step = ops.larger((trial.end - trial.start) / 8, resolution(size))
+        step = ops.where(2 * t < trial.start + trial.end, step, -step)
         near, far = (trial.delayed(s, x, s, False) for s in (t + step, t + 2 * step))
         # A jump can lie in only one of the two differences.
         slopes = [np.fmin(abs(b - a), abs(c - b)) for a, b, c in zip(z, near, far, strict=True)]
