@@ -7,6 +7,7 @@ kept too.
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Jacobian(State):
     colour_count: int
     #: Whether the colours also serve the derivative by the delayed state.
     covers_delays: bool
+    #: Whether they serve the terms by which the state moves a delayed time.
+    covers_moves: Literal[True, False]
     #: One packed state, by which each column was multiplied.
     scales: np.ndarray
     #: A row for each colour: first by the state, and then by the states at short delays.
@@ -99,6 +102,6 @@ class Jacobian(State):
 
     def _delayed_slope(self, i: int, t: float) -> Vector:
         """How a delayed state moves with its time, if the state can move that time."""
-        if not (self.terms.model.is_variable[i] and self.terms.is_state(i)):
+        if not (self.covers_moves and self.terms.model.is_variable[i] and self.terms.is_state(i)):
             return np.zeros(())
         return self.past.slope(i, ops.smaller(t, self.past.knots[self.past.count]))

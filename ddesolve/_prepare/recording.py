@@ -76,18 +76,26 @@ class Recording:
         from scipy.sparse import csr_array
 
         from .._compiler.passes.sparsity import dependence
+        from .structure import moves_are_affordable
 
-        reads, inputs = read_components(equation, with_delays), list[csr_array]()
+        def of(name: str, blocks: list[csr_array]) -> csr_array:
+            inputs = list[csr_array]()
+            for block in blocks:
+                rows = range(block.shape[0])
+                inputs += [block] if leaf_count(len(rows)) == 1 else [block[[i]] for i in rows]
+            program, width = self._captures[name].hoisted.program, blocks[0].shape[1]
+            return dependence(program, self.data, dict(enumerate(inputs, start=1)), width)
+
+        reads, blocks = read_components(equation, with_delays), list[csr_array]()
         for read in reads:
             (rows,) = np.nonzero(read >= 0)
-            block = csr_array(
-                (np.ones(len(rows), bool), (rows, read[rows])), (len(read), len(reads[0]))
-            )
-            inputs += (
-                [block] if leaf_count(len(read)) == 1 else [block[[i]] for i in range(len(read))]
-            )
-        program = self._captures["fun"].hoisted.program
-        return dependence(program, self.data, dict(enumerate(inputs, start=1)), len(reads[0]))
+            entries = np.ones(len(rows), bool), (rows, read[rows])
+            blocks.append(csr_array(entries, (len(read), len(reads[0]))))
+        if with_delays and any(equation.is_variable) and moves_are_affordable(len(reads[0])):
+            movers = of("delays", blocks[:1])
+            for row, i in enumerate(np.flatnonzero(equation.is_variable)):
+                blocks[1 + i] = blocks[1 + i] + movers[[row] * len(reads[1 + i])]
+        return of("fun", blocks)
 
     def bind(self, state: State, *, lanes: bool, is_aligned: bool) -> Callable[[], None]:
         """``state.run``, as machine code."""

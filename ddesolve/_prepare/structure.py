@@ -32,6 +32,11 @@ class Structure(NamedTuple):
     covers_delays: bool
 
 
+def moves_are_affordable(size: int) -> bool:
+    """Whether the Jacobian has the dense terms by which the state moves a delayed time."""
+    return size <= _ALWAYS_AFFORDABLE
+
+
 def make_structure(equation: Equation, pattern: Pattern) -> Structure:
     n = math.prod(equation.layout.packed_shape)
     mass = sparse.eye_array(n, format="csr") if equation.mass is None else equation.mass.matrix
@@ -85,7 +90,9 @@ def probed_pattern(
 
     An entry that is zero at all the points is missed, which slows Newton's iteration down.
     """
-    found, reads = [], read_components(equation, with_delays)
+    found, reads, n = [], read_components(equation, with_delays), points[0][1].size
+    if any(equation.is_variable) and moves_are_affordable(n):
+        return sparse.csr_array(np.ones((n, n), bool))
     for t, x, z, swept in points:
         value, size = np.ravel(slope(t, x, z, swept)), 1e-3 * (abs(x).max() or 1.0)
         for column in range(x.size):
@@ -98,5 +105,5 @@ def probed_pattern(
                     abs(np.ravel(slope(t, moved[0], tuple(moved[1:]), swept)) - value) > 0
                 )
             found.append(np.array([rows, np.full(len(rows), column)]))
-    places, n = np.hstack(found), points[0][1].size
+    places = np.hstack(found)
     return sparse.csr_array((np.ones(places.shape[1], bool), tuple(places)), (n, n))

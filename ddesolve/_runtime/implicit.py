@@ -31,6 +31,8 @@ def make_linear(job: Job, past: Past, tolerance: Tolerance, counts: np.ndarray) 
     """`counts` has a row for the Jacobians of each path, and one for the factorizations."""
     if not job.method.is_implicit:
         return None
+    from .._prepare.structure import moves_are_affordable
+
     structure, shape = job.structure, job.equation.layout.packed_shape
     n, width, places = math.prod(shape), structure.width, structure.places
     colour_count, stride = int(structure.colours.max()) + 1, 3 * width + 1
@@ -40,6 +42,7 @@ def make_linear(job: Job, past: Past, tolerance: Tolerance, counts: np.ndarray) 
         colours=structure.colours.astype(float).reshape(1, *shape),
         colour_count=colour_count,
         covers_delays=structure.covers_delays,
+        covers_moves=moves_are_affordable(n),
         scales=np.ones((1, *shape)),
         products=np.zeros((2 * colour_count, *shape)),
         counts=counts[0],

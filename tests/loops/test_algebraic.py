@@ -182,3 +182,10 @@ def test_a_delay_that_depends_on_an_offset_passes_a_jump_backwards():
 def test_a_tiny_guess_does_not_hide_the_index():
     problem = DDE(lambda t, x, z: [-x[0], x[0] - x[1]], [1, 1e-40], 1, (0, 1), mass=[1, 0])
     assert_allclose(solve_dde(problem)(1), np.exp(-1), rtol=1e-7)
+
+
+def test_a_mass_matrix_keeps_components_at_rest():
+    mass = np.array([[1e-20, 0, 0], [-6e-11, 1e7, 0], [0, 5e-8, 1e-18]])
+    fun = lambda t, x, z: mass @ np.array([-x[0], x[0] - x[1], 1e9 * np.cos(t)])
+    sol = solve_dde(DDE(fun, [0, 0, 0], 1, (0, 1), mass=mass))
+    assert sol.y[:, -1] == pytest.approx([0, 0, 1e9 * np.sin(1)], rel=1e-7, abs=1e-20)

@@ -11,7 +11,7 @@ SEEDS = {
     "a kernel that rises from zero": 91,
     "a strict tolerance in Newton's iteration": 119,
     "a dose just above a threshold": 132,
-    "a mass matrix that couples components at rest": 187,
+    "a large system whose state moves a delay": 252,
 }
 
 
