@@ -189,12 +189,13 @@ class Terms(State):
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
 
     def slope_rounding(
-        self, t: float, x: Vector, z: tuple, t_error: float, z_errors: tuple
+        self, t: float, x: Vector, z: tuple, t_error: float, noise: Vector, z_errors: tuple
     ) -> Vector:
         """A bound on the rounding error of the recorded right-hand side."""
         x, z = self.with_driver(t, x, z)
-        args, errors = (t, x, z, self.swept[self.path]), (t_error, EPS * abs(x), z_errors, None)
-        return cast(Differentiable, self.model.fun).rounding_error(args, errors)
+        errors = t_error, EPS * abs(x) + noise, z_errors, None
+        fun = cast(Differentiable, self.model.fun)
+        return fun.rounding_error((t, x, z, self.swept[self.path]), errors)
 
     def read_from(self, x: Vector) -> tuple:
         """What the look-ups of states would give if the whole past were `x`. The others give 0."""

@@ -3,7 +3,7 @@
 The rounding error of a slope is about the rounding unit times the size of its terms. An explicit
 step multiplies it by its length. An implicit step passes it through its linear solve, so in an
 algebraic component it does not shrink with the step. A component that this error dominates hands it
-on to those that read its past.
+on to those that read it.
 """
 
 import math
@@ -17,6 +17,7 @@ from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution
 from .._dense.pieces import blend
+from .controller import GREATEST_FACTOR
 from .stages import Stages
 from .trial import Trial
 
@@ -74,13 +75,15 @@ class Roundoff(State):
         """Give the tolerance its floor, from the slope's error for some noise in the past."""
         trial, tolerance = self.trial, self.trial.tolerance
         noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
+        h, is_explicit = trial.end - trial.start, trial.linear is None
+        # Noise is no larger than its component, or than what the next step can add to that.
+        most = tolerance.peaks() + is_explicit * GREATEST_FACTOR * h / tolerance.time_scale * noise
         own = self._of_state(error_of_slope(0.0 * noise))
         floor = ops.branch(
             noise.max() > 0,
-            lambda: self._of_state(error_of_slope(np.minimum(noise, tolerance.peaks()))),
+            lambda: self._of_state(error_of_slope(np.minimum(noise, most))),
             lambda: own,
         )
-        h, is_explicit = trial.end - trial.start, trial.linear is None
         margin = 1.0 if is_explicit else _MARGIN_FOR_NEWTON
         self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
         # Noise that is handed on counts once. Around a loop, its bound would grow without end.
@@ -93,18 +96,20 @@ class Roundoff(State):
     def of_slope(self, t: float, x: Vector, end: float, noise: Vector) -> Vector:
         """The rounding error of the slope, at a time that keeps clear of an `end` of the step."""
         terms, z = self.trial.terms, self.trial.delayed(t, x, end, True)
-        noises = terms.read_from(terms.model.layout.for_each_part(noise))
+        noise = terms.model.layout.for_each_part(noise)
+        # An implicit step hands on the noise of the present state through its linear solve.
+        noises, present = terms.read_from(noise), noise * float(self.trial.linear is None)
         errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
         errors = [*map(np.add, errors, self._of_times(t, x, z))]
         for i, kind in enumerate(terms.model.kinds):
             if kind is Kind.INTEGRAL:
                 errors[i] = errors[i] + self.trial.past.rounding_of_integral(i, t)
         if ops.recording():
-            return terms.slope_rounding(t, x, z, self._of_time(abs(t)), tuple(errors))
+            return terms.slope_rounding(t, x, z, self._of_time(abs(t)), present, tuple(errors))
         value, changes = terms.slope(t, x, z), []
         for pattern in self.patterns:
             shares = np.resize(pattern, sum(map(np.size, (x, *z))) + len(z)) * _DIFFERENCE / EPS
-            items = enumerate(zip((x, *z), (EPS * abs(x), *errors), strict=True))
+            items = enumerate(zip((x, *z), (EPS * abs(x) + present, *errors), strict=True))
             moved = [item + error * _part(shares[k:], item) for k, (item, error) in items]
             changes.append(abs(terms.slope(t, moved[0], tuple(moved[1:])) - value))
         return EPS * (np.maximum(*changes) / _DIFFERENCE + abs(value))

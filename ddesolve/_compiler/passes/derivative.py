@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..._base.times import EPS
-from ..tape import REAL, Instruction, Program, contiguous_strides
+from ..tape import BOOL, REAL, Instruction, Program, contiguous_strides
 from ..trace.large import reduced
 from ..trace.stores import spread
 from ..trace.trees import flatten_values, unflatten
@@ -65,6 +65,8 @@ _MAY_BE_INFINITE = frozenset("sqrt half_power cbrt power parameter_power hypot a
 #: A phase, or the relative distance to a pole, that is rounded by more than this has lost digits
 #: that the result needs. That is a failure to report, and no reason to loosen a tolerance.
 _MOST_ROUNDING = 1e-7
+#: Two numbers within this many times their errors may compare either way at the next stage.
+_NEAR = 32.0
 
 
 def changes(
@@ -85,12 +87,12 @@ def rounding_errors(
     This is a running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, 3.3):
     the chain rule with absolute values, to which each operation adds its own rounding.
     """
-    return _propagated(program, values, seeds, _rounding_error)
+    return _propagated(program, values, seeds, _rounding_error, (REAL, BOOL))
 
 
 def _propagated(
     program: Program, values: dict[int, Value], seeds: Mapping[int, Value | float | None],
-    rule: Callable[..., Value | float | None],
+    rule: Callable[..., Value | float | None], kinds: tuple[str, ...] = (REAL,),
 ) -> list[Value]:  # fmt: skip
     found: dict[int, Value] = {}
     for position in program.needed(program.outputs):
@@ -98,7 +100,7 @@ def _propagated(
         moves = [found.get(i) for i in instruction.operands]
         if position in seeds:
             change = seeds[position]
-        elif instruction.kind == REAL and any(move is not None for move in moves):
+        elif instruction.kind in kinds and any(move is not None for move in moves):
             args = [values[i] for i in instruction.operands]
             change = rule(instruction, values[position], args, moves)
         else:
@@ -134,9 +136,22 @@ def _rounding_error(
     op = instruction.op
     if op == "negative":
         return errors[0]
+    if instruction.kind == BOOL:
+        return _doubt(op, args, errors)
+    if op == "where" and (doubt := errors[0]) is not None:
+        yes, no = (lift(0.0 if error is None else error) for error in errors[1:])
+        return select(doubt > 0, yes + no, select(args[0], yes, no))
     added = instruction._replace(op="add") if op == "subtract" else instruction
     error = _change(added, result, args, _tolerable(instruction, args, errors), abs)
     return None if error is None else error + EPS * abs(result)
+
+
+def _doubt(op: str, args: list[Value], errors: list[Value | None]) -> Value | float | None:
+    """It is positive if rounding may have turned a condition, so that either choice may count."""
+    total = sum(error for error in errors if error is not None)
+    if op in ("less", "less_equal", "greater", "greater_equal"):
+        return select(abs(args[0] - args[1]) < _NEAR * total, 1.0, 0.0)
+    return total if op.startswith("logical") else None
 
 
 def _tolerable(
