@@ -20,6 +20,8 @@ from .trial import Trial
 
 #: A step that crosses a switch of the state may cost this share of the tolerance.
 _HARMLESS = 0.01
+#: In floors: how far rounding alone may seem to move a term, and to switch it back and forth.
+_RANGE_OF_NOISE = 8.0
 #: By this share of the distance, a step first stops short of a switch of the state.
 _FIRST_SHORTFALL = 1e-3
 #: So many steps are enough to reach a switch that is really there.
@@ -167,7 +169,8 @@ class Scanner(State):
         rate = trial.norm(hidden)  # tolerances for each unit of time
         # What is lost beside the slope itself is negligible too, even where the state is zero.
         change = trial.past.rows[trial.past.count + 1, 0] - trial.past.rows[trial.past.count, 0]
-        excess = np.maximum(hidden - trial.tolerance.rtol * abs(change) / h, 0.0)
+        noise = _RANGE_OF_NOISE * trial.tolerance.floor_of_slope(h)
+        excess = np.maximum(hidden - trial.tolerance.rtol * abs(change) / h - noise, 0.0)
         is_negligible = trial.norm(excess) * ops.larger(h, self.time_scale) <= 1
         harmless = ops.larger(2 * trial.slack, _HARMLESS / rate)
         was_ignoring, self.is_ignoring = self.is_ignoring, self.is_ignoring & is_negligible

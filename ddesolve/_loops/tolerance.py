@@ -18,6 +18,9 @@ from .hidden import Hidden
 
 #: A component's size is at most this many times its variation, so an offset costs at most a digit.
 _MOST_OFFSET = 10.0
+#: Each step keeps this share of that variation. So it outlasts a passage through the first value,
+#: but a return to a baseline is followed like a decay to zero.
+_FADING = 0.9
 #: However many quiet components a system has, none may be wrong by more than so many tolerances.
 _MOST_IN_ONE = 3.0
 #: The most that the tolerance yields to the rounding of times, relative to a component's size.
@@ -41,7 +44,7 @@ _MANY_STEPS = 1e4
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
 _ALLOWED, _ERROR, _SIZE, _REACH, _PEAK, _VARIATION = range(6)
-_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR, _WEIGHT = range(6, 11)
+_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR, _WEIGHT, _RECENT = range(6, 12)
 
 
 class Tolerance(State):
@@ -61,7 +64,7 @@ class Tolerance(State):
     #: For each component. In the latest step: the tolerance, the error, the size, and the distance
     #: from the origin. So far: the largest size, and the largest distance. Then whether it is still
     #: leaving zero, its absolute tolerance, and its floor, now and at its highest. Last, the
-    #: tolerance for the latest guess of an implicit step that was finite.
+    #: tolerance for the latest finite guess of an implicit step, and the recent distance.
     components: np.ndarray
     #: None without distributed delays.
     hidden: Hidden | None
@@ -80,7 +83,7 @@ class Tolerance(State):
     #: Whether a path has ended with a component that was real, but too small for the guess.
     is_guess_wrong: bool = False
 
-    ROWS = 11
+    ROWS = 12
 
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
@@ -88,7 +91,7 @@ class Tolerance(State):
         self.unbounded = ops.where(is_relative, 0.0, math.inf)
         self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
         rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
-        rows[_VARIATION], rows[_WEIGHT] = 0.0, 0.0
+        rows[_VARIATION], rows[_WEIGHT], rows[_RECENT] = 0.0, 0.0, 0.0
         if self.hidden is not None:  # these never get the user's atol
             self.hidden.begin(y)
             is_relative = is_relative | (self.hidden.is_hidden & ops.negate(self.is_fixed))
@@ -105,7 +108,7 @@ class Tolerance(State):
         if self.hidden is not None:
             start, end = self.hidden.measured(start, end, h)
         rows[_SIZE] = size = np.maximum(magnitude(start), magnitude(end))
-        rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_VARIATION])
+        rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_RECENT])
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
         relative = self.relative(size, reach, rtol)
         relative = relative if self.hidden is None else relative * self.hidden.stretch(h)
@@ -169,7 +172,8 @@ class Tolerance(State):
             self.has_new, self.peak = (is_new.max() > 0) | self.is_fixed, self.trial_peak
 
         ops.when(self.has_new, settle)
-        rows[_PEAK], rows[_VARIATION] = np.maximum(rows[_PEAK], rows[_SIZE]), rows[_REACH]
+        rows[_PEAK], rows[_RECENT] = np.maximum(rows[_PEAK], rows[_SIZE]), _FADING * rows[_REACH]
+        rows[_VARIATION] = np.maximum(rows[_VARIATION], rows[_REACH])
         if self.hidden is not None:
             self.hidden.accept()
             atol = self.hidden.absolute(self.atol[0], rows[_PEAK], self.rtol)
@@ -252,6 +256,10 @@ class Tolerance(State):
     def is_below(self, error: Vector) -> Vector:
         """Which components would have a smaller relative tolerance than this `error`."""
         return self.rtol * self.components[_SIZE] < error
+
+    def floor_of_slope(self, h: float) -> Vector:
+        """A packed state: the slope that would reach the floor in a step of `h`."""
+        return self.layout.for_each_part(self._floor(h) / h)
 
     def _floor(self, h: float) -> Vector:
         return self.components[_FLOOR] * ops.where(self.floor_is_rate, h, 1.0)

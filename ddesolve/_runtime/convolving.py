@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.layout import Layout
+from .._base.times import rounding
 from .._dense.pieces import Pieces
 from .._loops.convolution import Convolutions, Window
 from .._loops.hidden import Hidden
@@ -21,8 +22,6 @@ from .._prepare.options import Adaptive
 #: With fixed steps: the share by which a window's running sum may be wrong, and how often it is
 #: checked in the window's length.
 _DRIFT, _CHECKS = 1e-10, 8
-#: With adaptive steps, that share in units of `rtol`.
-_DRIFT_IN_TOLERANCES = 0.3
 #: A step need not resolve a panel that has less than this share of its kernel's integral.
 _NEGLIGIBLE = 1e-10
 _FIRST_STEPS = 256
@@ -84,7 +83,8 @@ def make_convolutions(
         kernels=kernels,
         windows=tuple(windows),
         is_aligned=is_aligned,
-        drift=_DRIFT_IN_TOLERANCES * steps.rtol if isinstance(steps, Adaptive) else _DRIFT,
+        # Any share of the sum would be far too much on top of an offset.
+        drift=rounding(1.0) if isinstance(steps, Adaptive) else _DRIFT,
         interval=shortest if isinstance(steps, Adaptive) else shortest / _CHECKS,
         highs=np.zeros((1, *packed)) if isinstance(steps, Adaptive) else None,
         keys=np.zeros((Convolutions.SLOTS + 1, 3)),

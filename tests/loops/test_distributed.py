@@ -14,6 +14,7 @@ from ddesolve import (
     DDE,
     DelayedDerivative,
     DistributedDelay,
+    Impulse,
     RoughDDE,
     Solver,
     StochasticDDE,
@@ -391,3 +392,22 @@ def test_a_flat_start_of_a_kernel_is_followed_only_to_its_rounding(kernel):
     add = lambda t, x, z: [0 * x[0], z[0]]
     sol = solve_dde(DDE(add, [0, 0], DistributedDelay(kernel), (0, 30), y0=[1, 0]))
     assert sol.y[1, -1] == pytest.approx(30 - kernel.mean(), rel=1e-7)
+
+
+@pytest.mark.parametrize("kernel", [stats.uniform(0, 1), stats.gamma(3)])
+def test_a_brief_pulse_on_an_offset_keeps_its_area(kernel):
+    fun = lambda t, x, z: [-500 * (x[0] - 310), z[0] - 310]
+    problem = DDE(fun, [310, 0], DistributedDelay(kernel), (0, 30), impulses=Impulse(5, [5, 0]))
+    assert solve_dde(problem).y[1, -1] == pytest.approx(0.01, rel=3e-6)
+
+
+@pytest.mark.parametrize("kernel", [stats.gamma(3), stats.lognorm(0.5, scale=3)])
+def test_a_response_to_an_excess_does_not_depend_on_the_baseline(kernel):
+    def meal(t, x, z, base):
+        return [-0.3 * (x[0] - base) - 0.1 * x[1] + (10 < t < 11), max(z[0] - base, 0) - x[1]]
+
+    plain, raised = (
+        solve_dde(DDE(meal, [base, 0], DistributedDelay(kernel), (0, 20), args=(base,))).y[:, -1]
+        for base in (0.0, 5.0)
+    )
+    assert_allclose(raised - [5, 0], plain, rtol=1e-6)
