@@ -1,7 +1,7 @@
 """The Radau IIA method of order 5."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -86,12 +86,17 @@ class Radau(Method):
             has_hope = has_hope if step.is_adaptive else size < math.inf
             return (count == 0) | (~_is_done(size, rate) & has_hope & (count < most))
 
-        propose(guess := _extrapolated(cubic, np.where(last_h > 0, step.h / last_h, 0.0)[()]))
+        guess = _extrapolated(cubic, np.where(last_h > 0, step.h / last_h, 0.0)[()])
+        if step.is_adaptive:
+            slope, *guess = _start(step, solve_real, cubic, last_h, guess)
+        propose(guess)
         expected = np.where(last_h > 0, np.maximum(last_rate, 1e-6) ** 0.8, 0.5)[()]
         size, rate, _, *changes = step.iterate(goes_on, correct, (0.0, expected, 0.0, *guess))
-        last_cubic, cubic, error = cubic, _combined(_TO_POWERS, changes), None
+        cubic, error = _combined(_TO_POWERS, changes), None
         if step.is_adaptive:
-            inside, first = _defect(step, changes), _first_defect(step, cubic, last_cubic, last_h)
+            # The slope of a far shorter step is noisy, and counts less.
+            trust = np.where(last_h > 0, np.minimum(last_h / step.h, 1.0), 1.0)[()]
+            inside, first = _defect(step, changes), trust * (slope - step.mass(cubic[0]) / step.h)
             error = solve_real(inside + _WEIGHT_OF_START * (_FROM_START * first - inside))
         return StepResult(
             step.y + changes[2],
@@ -120,15 +125,19 @@ def _defect(step: Step, changes: Sequence[np.ndarray]) -> np.ndarray:
     return step.f(_TEST_FRACTION, step.y + change) - step.mass(slope) / step.h
 
 
-def _first_defect(
-    step: Step, cubic: Sequence[np.ndarray], last_cubic: Sequence[np.ndarray], last_h: np.ndarray
-) -> np.ndarray:
-    """The defect at the start. The last cubic, if there is one, has the right slope there."""
-    rise = last_cubic[0] + 2 * last_cubic[1] + 3 * last_cubic[2]
-    # The slope of a far shorter step is noisy, and counts less.
-    kink = step.mass(rise - last_h / step.h * cubic[0]) / np.maximum(last_h, step.h)
+def _start(
+    step: Step, solve: Callable, cubic: Sequence[np.ndarray], last_h: np.ndarray, guess: list
+) -> tuple:
+    """The right-hand side at the start, which the last `cubic` has as its slope, and the `guess`.
+
+    After a discontinuity there is no such cubic. The guess is then a linearly implicit tangent,
+    since a state that stood still could lead the stages back across a switch.
+    """
 
     def evaluate(*_: np.ndarray) -> tuple:
-        return 1.0, step.f(0.0, step.y) - step.mass(cubic[0]) / step.h
+        change = _REAL_SHIFT * solve(slope := step.f(0.0, step.y))
+        change = np.where(abs(change) < math.inf, change, 0.0)[()]
+        return 1.0, slope, *[c * change for c in _FRACTIONS.tolist()]
 
-    return step.iterate(lambda known, _: known == 0, evaluate, (last_h, kink))[1]
+    slope = step.mass(cubic[0] + 2 * cubic[1] + 3 * cubic[2]) / np.where(last_h > 0, last_h, 1.0)
+    return step.iterate(lambda known, *_: known == 0, evaluate, (last_h, slope, *guess))[1:]
