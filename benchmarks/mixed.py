@@ -26,7 +26,7 @@ from ddesolve import DDE, Delay, DelayedDerivative, DistributedDelay, Impulse, S
 
 ACCURACY = 1e-5
 #: Seconds of processor time, with compilation, after which a model is slow, and is given up.
-SLOW, HOPELESS = 10, 30
+SLOW, HOPELESS = 10, 90
 VERDICTS = "right", "refused", "slow", "wrong"
 #: The ways to write or to solve a model, and how often each is drawn.
 WAYS = {

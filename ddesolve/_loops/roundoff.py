@@ -59,8 +59,10 @@ class Roundoff(State):
     @ops.subroutine
     def _update(self) -> None:
         trial, rows, piece = self.trial, self.trial.past.rows, self.trial.past.count
+        # Short delays read the step itself, which is NaN if it has failed.
+        has_failed = ops.negate(abs(rows[piece + 1, 0]).max() < math.inf)
+        ops.when(has_failed, lambda: trial.past.store(piece, rows[piece, 0], ()))
         start, end = rows[piece, 0], rows[piece + 1, 0]
-        end = ops.where(abs(end).max() < math.inf, end, start)
         sampled = 0.0 if ops.recording() else self._sampled()
 
         def error_of_slope(noise: Vector) -> Vector:
