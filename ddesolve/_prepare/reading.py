@@ -133,6 +133,8 @@ def changed_equation(
     old: Equation, args: object, tau: Delays | None, history: object, y0: object
 ) -> Equation:
     """`old` with those of these parts that are not None, which must have the same shapes."""
+    if args is None and tau is None and history is None and y0 is None:
+        return old
     rhs, was = old.rhs, old.parts
     parts = was if args is None else was._replace(args=_new_args(checked_args(args), was))
     if tau is not None:

@@ -13,39 +13,44 @@ from .._prepare.job import Job
 from ..methods import ExplicitRungeKutta, Method, Radau
 
 _weights = cache(roughness_weights)
+_NO_PIECES = np.empty(0), np.empty(0)
 
 
 def make_resolution(job: Job, trial: Trial, reach: float, steps: int) -> Resolution:
     """It has room for so many `steps`. `reach` is the longest constant delay of all paths."""
     equation, weights = job.equation, stage_weights(job.method)
-    earliest = -math.inf if any(equation.is_variable) else equation.t0 - reach
-    pasts = [past.knots[0] for past in equation.parts.pasts]
-    starts, widths = _of_history(job, min([earliest, *pasts]))
-    spare = np.full(steps, math.inf)
+    starts, given_widths = _of_history(job, reach)
+    knots, widths = table = np.empty((2, len(starts) + 2 + steps))
+    table.fill(math.inf)
+    knots[0], knots[len(starts) + 1] = -math.inf, equation.t0
+    if len(starts):
+        table[:, 1 : len(starts) + 1] = starts, given_widths
     return Resolution(
         trial=trial,
-        knots=np.concatenate([[-math.inf], starts, [equation.t0], spare]),
-        widths=np.concatenate([[math.inf], widths, [math.inf], spare]),
+        knots=knots,
+        widths=widths,
         given=len(starts) + 1,
         cursors=np.zeros(len(equation.delays), int),
         weights=weights,
         groups=len(weights),
         scales=np.empty((2, math.prod(equation.layout.packed_shape))),
         has_constant_delays=equation.edges is not None or not all(equation.is_variable),
-        finest_given=min(widths.tolist(), default=math.inf),
+        finest_given=min(given_widths.tolist(), default=math.inf),
     )
 
 
 def stage_weights(method: Method) -> np.ndarray:
     """Of a method that is not ours and has no tableau, we know of no stage at either end."""
     if isinstance(method, ExplicitRungeKutta):
-        return _weights(True, bool(method._tableau.c.max() == 1))
+        return _weights(True, 1 in method._tableau.c.tolist())
     return _weights(False, type(method) is Radau)
 
 
-def _of_history(job: Job, earliest: float) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and the widths of the history's pieces, from the time `earliest` on."""
+def _of_history(job: Job, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and the widths of those of the history's pieces that a delay may read."""
     t0, history = job.equation.t0, job.equation.given_history
+    if not callable(history) and job.equation.given is None:
+        return _NO_PIECES
     parts, sharp = list[np.ndarray](), list[np.ndarray]()
     while isinstance(history, Trajectory):
         parts.append(history.pieces.knots)
@@ -58,7 +63,9 @@ def _of_history(job: Job, earliest: float) -> tuple[np.ndarray, np.ndarray]:
         parts.append(edges.tables.history.knots)
     parts += [np.unique(past.knots) for past in job.equation.parts.pasts if past.degree > 1]
     if not parts:
-        return np.empty(0), np.empty(0)
+        return _NO_PIECES
+    earliest = -math.inf if any(job.equation.is_variable) else t0 - reach
+    earliest = min([earliest, *[past.knots[0] for past in job.equation.parts.pasts]])
     sharp += [knots[1:][np.diff(knots) == 0] for knots in parts]
     knots = np.unique(np.concatenate([*parts, [t0]]))
     knots = knots[max(knots.searchsorted(earliest) - 1, 0) : knots.searchsorted(t0) + 1]

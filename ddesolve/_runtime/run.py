@@ -101,11 +101,8 @@ class Run(ABC):
     @property
     def ends(self) -> np.ndarray:
         """For each path, the time at which it has failed or stopped, or infinity."""
-        ends = (
-            np.full(len(self.paths), math.inf)
-            if self.collector is None
-            else self.collector.stops.copy()
-        )
+        stops = [math.inf] * len(self.paths) if self.collector is None else self.collector.stops
+        ends = np.array(stops)
         for path, failure in self.failures.items():
             ends[path] = failure.time
         return ends
