@@ -298,3 +298,9 @@ def subroutine(method: Function) -> Function:
     """Mark a method of a `State` to be compiled once, not at every place that calls it."""
     vars(method)["is_subroutine"] = True
     return method
+
+
+def rare(method: Function) -> Function:
+    """Mark a `subroutine` that few steps need. It compiles five times sooner, and runs slower."""
+    vars(method)["is_rare"] = True
+    return subroutine(method)

@@ -35,7 +35,7 @@ class Constraints(State):
     #: Where the latest tangent has ended that stood for a step with no known switch.
     tangent_end: float = math.nan
 
-    @ops.subroutine
+    @ops.rare
     def consistent_state(self) -> Vector:
         """The state just after the last node, or NaN if Newton's method does not find it."""
         trial, past = self.trial, self.trial.past
@@ -98,7 +98,7 @@ class Constraints(State):
         goes_on, self.tangent_end = self._is_in_reach(x - y, first), trial.end
         return goes_on, goes_on & (distance > 1)
 
-    @ops.subroutine
+    @ops.rare
     def _solve(self, y: Vector, t: float, end: float) -> tuple[Vector, Vector]:
         """The consistent state at a time beside an `end` of the step, and the first correction.
 

@@ -5,6 +5,7 @@ because a path has failed.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -134,7 +135,7 @@ class FreeLoop(State):
     def _sample(self) -> None:
         self.sampler.catch_up()
 
-    @ops.subroutine
+    @ops.rare
     def _begin_path(self) -> None:
         terms, past, time_scale = self.terms, self.past, self.time_scales[self.terms.path]
         past.knots[past.count] = past.earliest = terms.t0
@@ -203,11 +204,17 @@ class FreeLoop(State):
         if not self.terms.model.has_constraints:
             return False
         has_failed = ops.negate((self.trial.error <= 1) | (self._is_forced() & is_finite))
-        ops.when(has_failed, lambda: leaps.to_tangent(self.trial))
+        ops.when(has_failed, self._to_tangent)
         return has_failed
 
-    def _leap_to_switch(self, scanner: Scanner, is_tangent: bool) -> None:
+    @ops.rare
+    def _to_tangent(self) -> None:
+        leaps.to_tangent(self.trial)
+
+    @ops.rare
+    def _leap_to_switch(self, is_tangent: bool) -> None:
         """Cross the switch that has turned the step down, if no step could get any closer."""
+        scanner = cast(Scanner, self.scanner)
         trial, switch = self.trial, scanner.switch
 
         def follow() -> bool:
@@ -226,6 +233,7 @@ class FreeLoop(State):
         trial.error = ops.where(has_leapt, 0.0, trial.error)
         self.was_cut, scanner.is_at_switch = self.was_cut | has_leapt, has_leapt
 
+    @ops.rare
     def _force_tangent(self) -> bool:
         """Whether the tangent can stand for the shortest step, which may hold an unknown switch."""
         assert self.jumps.constraints is not None
@@ -238,7 +246,7 @@ class FreeLoop(State):
         if scanner.has_state_switches():
             # A tangent that is turned down for its error alone may also have reached the switch.
             is_held = ((self.limit < math.inf) | is_tangent) & (scanner.switch < math.inf)
-            ops.when(is_held, lambda: self._leap_to_switch(scanner, is_tangent))
+            ops.when(is_held, lambda: self._leap_to_switch(is_tangent))
         # The error of a step across a switch is a guide to how much the switch matters.
         is_wrong = (self.limit < math.inf) & ops.negate(trial.error <= 1)
         ops.when(is_wrong, lambda: self.controller.reject(self.controller.h, trial.error))
@@ -396,6 +404,7 @@ class FreeLoop(State):
             is_stiff = self.stiffness_meter.is_stiff(self.t1, controller.h)
             self._stop_if(is_stiff & (self.status == RUNNING), STIFF)
 
+    @ops.rare
     def _check_guess(self) -> None:
         trial, rows, last = self.trial, self.past.rows, self.past.count
         share = (trial.end - trial.start) / (trial.end - self.terms.t0)

@@ -34,12 +34,13 @@ class Losses(State):
         self.since = ops.smaller(self.since, t)
 
     def update(self, t: float, is_last: bool) -> None:
-        def weigh() -> None:
-            self.total = self.total + (self.pending[0] / self.tolerance.scales()).max()
-            self.pending[0], self.time, self.since = 0.0, self.since, math.inf
-
         is_due = t > self.since + _WAIT * self.tolerance.time_scale
-        ops.when(is_due | (is_last & (self.since < math.inf)), weigh)
+        ops.when(is_due | (is_last & (self.since < math.inf)), self._weigh)
+
+    @ops.rare
+    def _weigh(self) -> None:
+        self.total = self.total + (self.pending[0] / self.tolerance.scales()).max()
+        self.pending[0], self.time, self.since = 0.0, self.since, math.inf
 
     def is_too_much(self) -> bool:
         """The sum is several times the true error, so a solve goes on well above its tolerance."""

@@ -167,31 +167,28 @@ class Resolution(State):
 
     def _of_delay(self, i: int, first: float, span: float) -> float:
         """How much of the `span` from the time `first` on a step may read with delay `i`."""
-        return (self._of_state if self.trial.terms.is_state(i) else self._of_slope)(i, first, span)
-
-    @ops.subroutine
-    def _of_state(self, i: int, first: float, span: float) -> float:
-        return self._of_whole(partial(self.trial.past.search, i), i, first, span)
-
-    @ops.subroutine
-    def _of_slope(self, i: int, first: float, span: float) -> float:
-        """A slope is judged by what it would add up to in the step."""
-        return self._of_whole(lambda t: span * self.trial.past.slope(i, t), i, first, span)
-
-    def _of_whole(
-        self, read: Callable[[float], Vector], i: int, first: float, span: float
-    ) -> float:
+        examine = self._of_state if self.trial.terms.is_state(i) else self._of_slope
         last = ops.smaller(first + span, self.knots[self.count])
 
         def is_wide(piece: int) -> bool:
             return (self.knots[piece] < last) & (self.widths[piece] >= span)
 
-        def examine() -> float:
-            return self._examine(read, self.trial.tolerance.reading_scales(), piece, first, span)
-
         self.cursors[i] = oldest = ops.locate(self.knots, 0, self.count, first, self.cursors[i])
         (piece,) = ops.iterate(is_wide, lambda piece: (piece + 1,), (oldest,))
-        return ops.branch(self.knots[piece] < last, examine, lambda: span)
+        return ops.branch(
+            self.knots[piece] < last, lambda: examine(i, piece, first, span), lambda: span
+        )
+
+    @ops.rare
+    def _of_state(self, i: int, piece: int, first: float, span: float) -> float:
+        read = partial(self.trial.past.search, i)
+        return self._examine(read, self.trial.tolerance.reading_scales(), piece, first, span)
+
+    @ops.rare
+    def _of_slope(self, i: int, piece: int, first: float, span: float) -> float:
+        """A slope is judged by what it would add up to in the step."""
+        read = lambda t: span * self.trial.past.slope(i, t)
+        return self._examine(read, self.trial.tolerance.reading_scales(), piece, first, span)
 
     @ops.subroutine
     def _of_kernel(self, i: int, start: float, h: float) -> float:

@@ -56,7 +56,7 @@ class Roundoff(State):
         is_due = (self.wait <= 0) & ops.negate(self.trial.is_fixed)
         ops.when(self.matters | is_due | ops.negate(error < math.inf), self._update)
 
-    @ops.subroutine
+    @ops.rare
     def _update(self) -> None:
         trial, rows, piece = self.trial, self.trial.past.rows, self.trial.past.count
         # Short delays read the step itself, which is NaN if it has failed.
@@ -94,7 +94,7 @@ class Roundoff(State):
         self.noise[0] = np.where(is_noisy, np.maximum(noise, found), noise)
         self.noise[1] = np.where(is_noisy, trial.end + 2 * tolerance.time_scale, self.noise[1])
 
-    @ops.subroutine
+    @ops.rare
     def of_slope(self, t: float, x: Vector, end: float, noise: Vector) -> Vector:
         """The rounding error of the slope, at a time that keeps clear of an `end` of the step."""
         terms, z = self.trial.terms, self.trial.delayed(t, x, end, True)
@@ -129,7 +129,7 @@ class Roundoff(State):
     def _of_time(self, size: float) -> float:
         return ops.smaller(EPS * size, _MOST_FROM_TIMES * self.trial.tolerance.time_scale)
 
-    @ops.subroutine
+    @ops.rare
     def _of_state(self, error: Vector) -> Vector:
         """What the slope's error does to each component, in an implicit step or in unit time."""
         linear, error = self.trial.linear, np.where(error < math.inf, error, 0.0)[()]

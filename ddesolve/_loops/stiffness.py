@@ -36,7 +36,7 @@ class StiffnessMeter(State):
         ops.when((self.wait <= 0) & is_worthwhile, lambda: self._measure(h))
         return (self.findings >= _FINDINGS) & is_worthwhile
 
-    @ops.subroutine
+    @ops.rare
     def _measure(self, h: float) -> None:
         trial, past = self.trial, self.trial.past
         t, x = trial.time(1.0), past.rows[past.count, 0]

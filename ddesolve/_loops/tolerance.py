@@ -123,6 +123,7 @@ class Tolerance(State):
         ops.when(self.strictness > 1, lambda: self._scale_above_floor(self.strictness, h))
         self.last_strictness, self.strictness = self.strictness, 1.0
 
+    @ops.subroutine
     def _scale_above_floor(self, factor: float, h: float) -> None:
         floor = self._floor(h)
         self.components[_ALLOWED] = floor + factor * (self.components[_ALLOWED] - floor)
@@ -138,6 +139,7 @@ class Tolerance(State):
         guess = rows[_IS_NEW] * (self.rtol * self.negligible * self.peak)
         return packed(rows[_ATOL] + rows[_HIGHEST_FLOOR] + guess), packed(rows[_VARIATION])
 
+    @ops.subroutine
     def _allow_for_zeros(self) -> None:
         rows = self.components
         self.trial_peak = ops.larger(self.peak, rows[_SIZE].max())

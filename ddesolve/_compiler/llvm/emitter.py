@@ -15,6 +15,8 @@ from ..trace.recorder import Subroutine
 from . import snippets
 from .target import Target, link, vector_name
 
+#: The start of the names of functions that seldom run.
+RARE = "rare"
 #: A function is inlined while the copies of it add up to fewer instructions than this.
 _INLINING_BUDGET = 1500
 _TYPES = {REAL: "double", INTEGER: "i64", BOOL: "i1", POINTER: "ptr"}
@@ -67,12 +69,13 @@ class _Module:
         self.inlined: dict[str, int] = {}
         self._routines: dict[Hashable, _Routine] = {}
 
-    def routine(self, program: Program, args: Sequence[_Operand]) -> _Routine:
+    def routine(self, program: Program, args: Sequence[_Operand], is_rare: bool) -> _Routine:
         """The function that runs `program`, on vectors where `args` are vectors."""
         varying = [arg.varying for arg in args]
         key = id(program), *varying
         if key not in self._routines:
-            name = f"routine{id(program)}." + "".join("sv"[is_vector] for is_vector in varying)
+            name = f"{RARE if is_rare else 'routine'}{id(program)}."
+            name += "".join("sv"[is_vector] for is_vector in varying)
             self._routines[key] = _Function(self, any(varying)).write(name, program, args)
         return self._routines[key]
 
@@ -86,13 +89,13 @@ class _Function:
         self._entry: list[str] = []
         self._lines: list[str] = []
         self._inputs: list[_Operand] = []
-        self._is_kernel = False
+        self._is_kernel = self._is_rare = False
         self._blocks: list[str] = []
         self._results: dict[str, _Routine] = {}
         self._lane = self._lane_count = _Operand("0", INTEGER)
 
     def write(self, name: str, program: Program, args: Sequence[_Operand]) -> _Routine:
-        self._is_kernel = name == "kernel"
+        self._is_kernel, self._is_rare = name == "kernel", name.startswith(RARE)
         self._inputs = [arg._replace(text=f"%input{i}") for i, arg in enumerate(args)]
         values: list[_Operand] = []
         for op, kind, operands, detail, _ in program.code:
@@ -433,12 +436,17 @@ class _Function:
 
     def _op_invoke(self, _: str, callee: Subroutine, *args: _Operand) -> _Operand:
         # The loop calls its subroutines from many places, and copies would be slow to compile.
-        return self._invoke(callee.program, args, may_inline=not self._is_kernel)
+        may_inline = not (self._is_kernel or self._is_rare or callee.is_rare)
+        return self._invoke(callee.program, args, may_inline, callee.is_rare)
 
     def _invoke(
-        self, program: Program, args: Sequence[_Operand], may_inline: bool = True
+        self,
+        program: Program,
+        args: Sequence[_Operand],
+        may_inline: bool = True,
+        is_rare: bool = False,
     ) -> _Operand:
-        routine, inlined = self._module.routine(program, args), self._module.inlined
+        routine, inlined = self._module.routine(program, args, is_rare), self._module.inlined
         inlined[routine.name] = inlined.get(routine.name, 0) + routine.size * may_inline
         is_inlined = may_inline and inlined[routine.name] <= _INLINING_BUDGET
         attribute = " alwaysinline" if is_inlined else ""

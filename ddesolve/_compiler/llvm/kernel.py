@@ -18,7 +18,7 @@ from ..tape import BOOL, INTEGER, REAL, Tape
 from ..trace.buffers import Field
 from ..trace.recorder import record
 from . import target
-from .emitter import write_module
+from .emitter import RARE, write_module
 
 _CACHED_KERNELS = 64
 _NO_SCRATCH = np.empty(0)
@@ -119,6 +119,10 @@ def _optimize(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, builder)
+    for function in module.functions:
+        if function.name.startswith(RARE):  # this selects LLVM's quick way to generate code
+            function.add_function_attribute("noinline")
+            function.add_function_attribute("optnone")
 
 
 def compile_method(state: State, method: str, *, lanes: bool, vector_functions: bool) -> Kernel:

@@ -82,7 +82,7 @@ class Subroutine:
     """A function that is compiled once, and called from wherever it is used."""
 
     def __init__(self, function: Callable[..., object]) -> None:
-        self._function = function
+        self._function, self.is_rare = function, hasattr(function, "is_rare")
         self.program = Program((), (), None)
 
     def with_program(self, program: Program) -> "Subroutine":
