@@ -51,7 +51,7 @@ class Recorded:
         return self._propagate(changes, args, direction)
 
     def rounding_error(self, args: tuple, errors: tuple) -> object:
-        """A bound on the value's rounding error, given those of `args` as for `change`."""
+        """A sample of the value's rounding error, given those of `args` as for `change`."""
         return self._propagate(rounding_errors, args, errors)
 
     def _propagate(self, rule: Callable[..., list], args: tuple, direction: tuple) -> object:

@@ -14,8 +14,8 @@ from .roundoff import Roundoff
 from .stages import Stages
 from .trial import Trial
 
-#: Toward a pole, each iteration only halves the distance.
-_MOST_ITERATIONS = 100
+#: Down an exponential, each iteration gains one unit of the exponent, and floats end at 710.
+_MOST_ITERATIONS = 750
 #: In corrections by the old Jacobian: the range in which the old branch is sought.
 _NEAREST, _FARTHEST = 1e-3, 1e6
 #: A correction is halved until it helps. If even this share does not, it is taken whole.
@@ -80,8 +80,11 @@ class Constraints(State):
 
     @property
     def _instant(self) -> float:
-        """The length of a step in which only the algebraic components move."""
-        return 1e-20 * self.trial.tolerance.time_scale
+        """The length of a step in which only the algebraic components move.
+
+        Any other that is zero must stay far below the size that counts as negligible.
+        """
+        return 1e-80 * self.trial.tolerance.time_scale
 
     def follow_tangent(self) -> tuple[bool, bool]:
         """Whether the solution goes on to the end of the step, and whether it jumps there.
@@ -117,7 +120,7 @@ class Constraints(State):
             change = correction(x)
             if trial.steepness is not None:
                 trial.steepness.accept()
-            roundoff.set_floor(lambda noise: equations * roundoff.of_slope(t, x, end, noise))
+            roundoff.set_floor(lambda noise: roundoff.of_state(t, x, end, noise, equations))
             trial.tolerance.set_step(x, x + change, h, 0.0 * y)
             size = trial.norm(change)
 

@@ -151,6 +151,7 @@ class FreeLoop(State):
         self.tracker.begin(delays)
         self.trial.tolerance.begin(y, time_scale)
         self.roundoff.begin()
+        past.earliest = least((past.earliest, *[terms.t0 - delay for delay in delays]))
         if self.resolution is not None:
             self.resolution.begin()
         self.losses.begin()
@@ -177,9 +178,12 @@ class FreeLoop(State):
     def _attempt(self) -> None:
         trial, scanner = self.trial, self._scanner()
         end, start = self._planned_end(), self.past.knots[self.past.count]
+        earliest = self.past.earliest
         trial.take(end, 1.0 if self.echoes is None else self.echoes.distrust(start, end))
         self.attempts, self.budget = self.attempts + 1, self.budget - 1
         self.roundoff.after_attempt(self.controller.was_rejected)
+        if any(self.terms.model.is_variable):  # a step that is far off may read far back
+            self.past.earliest = ops.where(trial.error <= 1, self.past.earliest, earliest)
         is_finite, self.limit = trial.error < math.inf, math.inf
         is_tangent, self.has_leapt = self._falls_back_on_tangent(is_finite), False
         self.crossings.find((is_finite | is_tangent) & self.controller.can_split())
@@ -429,8 +433,12 @@ class FreeLoop(State):
         self._stop_if(jumps.has_failed(), BAD_JUMP)
 
     def _note_loss(self) -> None:
-        """All of a forced step is in doubt, and of a step to a switch, one rounding unit."""
+        """Much of a forced step is in doubt, and of a step to a switch, one rounding unit."""
         trial, rows, piece = self.trial, self.past.rows, self.past.count
         rounding = EPS * abs(trial.end) / ops.larger(trial.end - trial.start, trial.slack)
-        share = ops.where(trial.error > 1, 1.0, rounding) * self.jumps.lasting_share
-        self.losses.add(trial.start, share * (rows[piece + 1, 0] - rows[piece, 0]))
+        change = rows[piece + 1, 0] - rows[piece, 0]
+        least = rounding * trial.tolerance.layout.magnitude(change)
+        loss = np.maximum(
+            least, ops.where(trial.error > 1, trial.tolerance.doubtful(change), 0.0 * least)
+        )
+        self.losses.add(trial.start, self.jumps.lasting_share * loss)

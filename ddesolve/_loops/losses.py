@@ -29,8 +29,8 @@ class Losses(State):
     def begin(self) -> None:
         self.pending[0], self.since, self.total = 0.0, math.inf, 0.0
 
-    def add(self, t: float, change: Vector) -> None:
-        self.pending[0] = self.pending[0] + self.tolerance.layout.magnitude(change)
+    def add(self, t: float, loss: Vector) -> None:
+        self.pending[0] = self.pending[0] + loss
         self.since = ops.smaller(self.since, t)
 
     def update(self, t: float, is_last: bool) -> None:

@@ -12,7 +12,6 @@ from .._base.layout import Layout
 from .._base.ops import T, Vector
 from .._base.ranges import Source, points
 from .._base.state import PerPath, State
-from .._base.times import EPS
 from .._dense.pieces import blend, even_position
 from .._dense.trajectory import add_driver
 from .brownian import Brownian
@@ -188,14 +187,10 @@ class Terms(State):
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).change(args, (None, dx, dz, None))
 
-    def slope_rounding(
-        self, t: float, x: Vector, z: tuple, t_error: float, noise: Vector, z_errors: tuple
-    ) -> Vector:
-        """A bound on the rounding error of the recorded right-hand side."""
-        x, z = self.with_driver(t, x, z)
-        errors = t_error, EPS * abs(x) + noise, z_errors, None
-        fun = cast(Differentiable, self.model.fun)
-        return fun.rounding_error((t, x, z, self.swept[self.path]), errors)
+    def slope_rounding(self, t: float, x: Vector, z: tuple, errors: tuple) -> Vector:
+        """A sample of the recorded right-hand side's rounding error, from those of its inputs."""
+        args = t, *self.with_driver(t, x, z), self.swept[self.path]
+        return cast(Differentiable, self.model.fun).rounding_error(args, (*errors, None))
 
     def read_from(self, x: Vector) -> tuple:
         """What the look-ups of states would give if the whole past were `x`. The others give 0."""

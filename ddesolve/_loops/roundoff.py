@@ -8,6 +8,7 @@ on to those that read it.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution
 from .._dense.pieces import blend
-from .controller import GREATEST_FACTOR
 from .stages import Stages
 from .trial import Trial
 
@@ -63,58 +63,73 @@ class Roundoff(State):
         has_failed = ops.negate(abs(rows[piece + 1, 0]).max() < math.inf)
         ops.when(has_failed, lambda: trial.past.store(piece, rows[piece, 0], ()))
         start, end = rows[piece, 0], rows[piece + 1, 0]
-        sampled = 0.0 if ops.recording() else self._sampled()
+        sampled, patterns = (0.0, ()) if ops.recording() else (self._sampled(), self.patterns)
 
-        def error_of_slope(noise: Vector) -> Vector:
+        def floor(noise: Vector) -> Vector:
             # Next to a singularity, the error at one end says nothing about the rest of the step.
-            first = self.of_slope(trial.time(0.0), start, trial.start, noise)
-            last = self.of_slope(trial.time(1.0), end, trial.end, noise)
-            return np.fmax(np.fmin(first, last), sampled)
+            first = self.of_state(trial.time(0.0), start, trial.start, noise, 1.0 + 0.0 * start)
+            last = self.of_state(trial.time(1.0), end, trial.end, noise, 1.0 + 0.0 * start)
+            found = np.fmin(first, last)
+            return reduce(np.fmax, [self._effect(sampled * p) for p in patterns], found)
 
-        self.set_floor(error_of_slope)
+        self.set_floor(floor)
 
-    def set_floor(self, error_of_slope: Callable[[Vector], Vector]) -> None:
-        """Give the tolerance its floor, from the slope's error for some noise in the past."""
+    def set_floor(self, floor_for: Callable[[Vector], Vector]) -> None:
+        """Give the tolerance its floor, as a function of the components' noise gives it."""
         trial, tolerance = self.trial, self.trial.tolerance
-        noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
         h, is_explicit = trial.end - trial.start, trial.linear is None
-        # Noise is no larger than its component, or than what the next step can add to that.
-        most = tolerance.peaks() + is_explicit * GREATEST_FACTOR * h / tolerance.time_scale * noise
-        own = self._of_state(error_of_slope(0.0 * noise))
-        floor = ops.branch(
-            noise.max() > 0,
-            lambda: self._of_state(error_of_slope(np.minimum(noise, most))),
-            lambda: own,
-        )
-        margin = 1.0 if is_explicit else _MARGIN_FOR_NEWTON
+        noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
+        own = _finite(floor_for(0.0 * noise))
+        floor = ops.branch(noise.max() > 0, lambda: _finite(floor_for(noise)), lambda: own)
+        margin, length = (1.0, h) if is_explicit else (_MARGIN_FOR_NEWTON, 1.0)
         self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
         # Noise that is handed on counts once. Around a loop, its bound would grow without end.
-        found = np.where(noise > 0, own, floor) * (tolerance.time_scale if is_explicit else 1.0)
-        is_noisy = tolerance.is_below(floor * (h if is_explicit else 1.0))
+        found = tolerance.as_far_as_seen(length * np.where(noise > 0, own, floor))
+        is_noisy = tolerance.is_below(length * floor)
         self.noise[0] = np.where(is_noisy, np.maximum(noise, found), noise)
         self.noise[1] = np.where(is_noisy, trial.end + 2 * tolerance.time_scale, self.noise[1])
 
     @ops.rare
-    def of_slope(self, t: float, x: Vector, end: float, noise: Vector) -> Vector:
-        """The rounding error of the slope, at a time that keeps clear of an `end` of the step."""
-        terms, z = self.trial.terms, self.trial.delayed(t, x, end, True)
+    def of_state(self, t: float, x: Vector, end: float, noise: Vector, rows: Vector) -> Vector:
+        """What rounding does to each component, in an implicit step or in unit time.
+
+        The time keeps clear of an `end` of the step. `rows` is 1 for the equations that count.
+        """
+        trial, terms, z = self.trial, self.trial.terms, self.trial.delayed(t, x, end, True)
         noise = terms.model.layout.for_each_part(noise)
-        # An implicit step hands on the noise of the present state through its linear solve.
-        noises, present = terms.read_from(noise), noise * float(self.trial.linear is None)
-        errors = [EPS * abs(item) + extra for item, extra in zip(z, noises, strict=True)]
-        errors = [*map(np.add, errors, self._of_times(t, x, z))]
+        items = zip(z, terms.read_from(noise), self._of_times(t, x, z), strict=True)
+        of_z = [EPS * abs(item) + inherited + blur for item, inherited, blur in items]
         for i, kind in enumerate(terms.model.kinds):
             if kind is Kind.INTEGRAL:
-                errors[i] = errors[i] + self.trial.past.rounding_of_integral(i, t)
+                of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
+        # An implicit step hands on the noise of the present state through its linear solve.
+        of_x = EPS * abs(terms.driven(x, t)) + (noise if trial.linear is None else 0.0)
+
+        def try_pattern(k: int, largest: Vector) -> tuple[int, Vector]:
+            pattern = self.patterns[k]
+            errors = tuple(map(np.multiply, of_z, self._for_delays(pattern)))
+            error = self._of_slope(t, x, z, pattern * of_x, errors)
+            return k + 1, np.maximum(largest, self._effect(rows * error))
+
+        zeros = np.zeros(terms.model.layout.shape)[()]
+        return ops.iterate(lambda k, _: k < 2, try_pattern, (0, zeros))[1]
+
+    def _for_delays(self, pattern: Vector) -> list[Vector]:
+        """A pattern for each item of `z`, which differs from delay to delay."""
+        terms, scale = self.trial.terms, self.trial.tolerance.time_scale
+        found = [-(1 + 1 / (i + 2)) * pattern for i in range(len(terms.model.kinds))]
+        if terms.edges is not None:
+            found.append(terms.edges.weighted(pattern, lambda delay: -1.2 - delay / scale % 1))
+        return found
+
+    def _of_slope(self, t: float, x: Vector, z: tuple, of_x: Vector, of_z: tuple) -> Vector:
+        terms = self.trial.terms
         if ops.recording():
-            return terms.slope_rounding(t, x, z, self._of_time(abs(t)), present, tuple(errors))
-        value, changes = terms.slope(t, x, z), []
-        for pattern in self.patterns:
-            shares = np.resize(pattern, sum(map(np.size, (x, *z))) + len(z)) * _DIFFERENCE / EPS
-            items = enumerate(zip((x, *z), (EPS * abs(x) + present, *errors), strict=True))
-            moved = [item + error * _part(shares[k:], item) for k, (item, error) in items]
-            changes.append(abs(terms.slope(t, moved[0], tuple(moved[1:])) - value))
-        return EPS * (np.maximum(*changes) / _DIFFERENCE + abs(value))
+            return terms.slope_rounding(t, x, z, (self._of_time(abs(t)), of_x, of_z))
+        gain, value = _DIFFERENCE / EPS, terms.slope(t, x, z)
+        moved = tuple([item + gain * error for item, error in zip(z, of_z, strict=True)])
+        change = (terms.slope(t, x + gain * of_x, moved) - value) / gain
+        return change + np.copysign(EPS * value, change)
 
     def _of_times(self, t: float, x: Vector, z: tuple) -> list[Vector]:
         """What the rounding of the delayed times does to `z`. That counts as `z` leaves zero."""
@@ -129,14 +144,11 @@ class Roundoff(State):
     def _of_time(self, size: float) -> float:
         return ops.smaller(EPS * size, _MOST_FROM_TIMES * self.trial.tolerance.time_scale)
 
-    @ops.rare
-    def _of_state(self, error: Vector) -> Vector:
-        """What the slope's error does to each component, in an implicit step or in unit time."""
-        linear, error = self.trial.linear, np.where(error < math.inf, error, 0.0)[()]
-        if linear is not None:
-            error = np.maximum(*[abs(linear.real.again(error * self.patterns[k])) for k in (0, 1)])
-        size = self.trial.tolerance.layout.magnitude(error)
-        return np.where(size < math.inf, size, 0.0)[()]
+    def _effect(self, error: Vector) -> Vector:
+        """The size of what an error of the slope does to each component."""
+        if (linear := self.trial.linear) is not None:
+            error = linear.real.again(np.where(abs(error) < math.inf, error, 0.0)[()])
+        return self.trial.tolerance.layout.magnitude(error)
 
     def _sampled(self) -> Vector:
         """The noise in the slopes along the step, which also shows constants that cancel."""
@@ -151,8 +163,8 @@ class Roundoff(State):
         return np.where(noise < loudest, noise, 0.0)
 
 
-def _part(flat: np.ndarray, like: Vector) -> Vector:
-    return flat[: np.size(like)].reshape(np.shape(like))[()]
+def _finite(sizes: Vector) -> Vector:
+    return np.where(sizes < math.inf, sizes, 0.0)[()]
 
 
 def _noise(slopes: list[Vector]) -> Vector:

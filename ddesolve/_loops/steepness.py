@@ -53,8 +53,8 @@ class Steepness(State):
             rows[_LOW] = first + ops.where(is_at_jump, math.nan, 0.0)
             rows[_HIGH] = rows[_FIRST] = rows[_LOW]
 
-    def watch(self, t: float, x: Vector, z: tuple) -> None:
-        """Note the values at a stage."""
+    def watch(self, t: float, x: Vector, z: tuple, is_latest: bool) -> None:
+        """Note the values at a stage, which may be the latest in time so far."""
         terms, (x, z) = self.terms, self.terms.with_driver(t, x, z)
         arguments = (t, x, z, terms.swept[terms.path]), (t, x)
         found = [
@@ -66,7 +66,7 @@ class Steepness(State):
                 # These comparisons replace the NaN that stands for no value yet.
                 rows[_LOW] = np.where(rows[_LOW] < value, rows[_LOW], value)
                 rows[_HIGH] = np.where(rows[_HIGH] > value, rows[_HIGH], value)
-                rows[_LAST] = value
+                rows[_LAST] = ops.where(is_latest, value, rows[_LAST])
 
     def accept(self) -> None:
         for rows in self._kinds():

@@ -41,6 +41,10 @@ _LOUDEST_NOISE = 1e-10
 _UNNOTICED = 0.05
 #: Beyond this many steps in a time scale, the tolerance may shrink in proportion to the step.
 _MANY_STEPS = 1e4
+#: At a singularity, a step's estimate is about a hundred times too small, and seldom this many.
+_MOST_UNDERESTIMATE = 1e4
+#: The share of an implicit step's floor that its error may use.
+_SHARE_FOR_ERRORS = 1 / 8
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
 _ALLOWED, _ERROR, _SIZE, _REACH, _PEAK, _VARIATION = range(6)
@@ -156,10 +160,15 @@ class Tolerance(State):
             return mean
         return ops.larger(mean, ops.where(self.is_fixed, 0.0, ratio.max() / _MOST_IN_ONE))
 
-    def measure(self, error: Vector) -> float:
+    def measure(self, error: Vector, *, is_implicit: bool) -> float:
         """The norm of the step's own error."""
-        self.components[_ERROR] = self.layout.magnitude(error)
-        return self.norm(error)
+        rows = self.components
+        rows[_ERROR] = self.layout.magnitude(error)
+        if not is_implicit:
+            return self.norm(error)
+        # Most of the floor is a margin for Newton's iteration, which the error does not need.
+        strict = rows[_ALLOWED] - (1 - _SHARE_FOR_ERRORS) * rows[_FLOOR]
+        return self.norm(error * self.layout.for_each_part(rows[_ALLOWED] / strict))
 
     def accept(self) -> None:
         rows = self.components
@@ -254,6 +263,17 @@ class Tolerance(State):
         rows[_FLOOR] = ops.where(matters, 1.0, 0.0) * rows[_FLOOR]
         rows[_HIGHEST_FLOOR] = np.maximum(rows[_HIGHEST_FLOOR], self._floor(h))
         return matters
+
+    def as_far_as_seen(self, noise: Vector) -> Vector:
+        """Noise is no larger than its component's changes, unless a step went wrong in it."""
+        rows = self.components
+        is_sound = ~(rows[_ERROR] > np.maximum(rows[_ALLOWED], noise))
+        changes = np.fmax(rows[_REACH], rows[_VARIATION])
+        return np.minimum(noise, np.where(is_sound, changes, rows[_VARIATION]))
+
+    def doubtful(self, change: Vector) -> Vector:
+        """The part of a forced step's `change` that its error leaves in doubt."""
+        return np.fmin(self.layout.magnitude(change), _MOST_UNDERESTIMATE * self.components[_ERROR])
 
     def is_below(self, error: Vector) -> Vector:
         """Which components would have a smaller relative tolerance than this `error`."""

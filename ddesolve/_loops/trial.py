@@ -244,7 +244,7 @@ class Trial(State):
         past.store(past.count, state, bubbles)
         invalid = ops.nan_unless_finite(bend + state)
         estimate = invalid if error is None else ops.where(self.is_fixed, invalid, error + invalid)
-        self.error = self.tolerance.measure(estimate)
+        self.error = self.tolerance.measure(estimate, is_implicit=self.linear is not None)
         self.repeats, self.has_estimate = self.repeats + 1, error is not None
         last_slope = stages.slope_at_end(state)
         self.has_last_slope = last_slope is not None
@@ -266,7 +266,8 @@ class Trial(State):
     @ops.subroutine
     def slope(self, t: float, x: Vector, z: tuple) -> Vector:
         if self.steepness is not None and ops.recording():
-            self.steepness.watch(t, x, z)
+            # An explicit method takes its stages in order.
+            self.steepness.watch(t, x, z, True if self.linear is None else t >= self.time(1.0))
         return self.terms.slope(t, x, z)
 
     @ops.subroutine

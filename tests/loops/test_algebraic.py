@@ -189,3 +189,10 @@ def test_a_mass_matrix_keeps_components_at_rest():
     fun = lambda t, x, z: mass @ np.array([-x[0], x[0] - x[1], 1e9 * np.cos(t)])
     sol = solve_dde(DDE(fun, [0, 0, 0], 1, (0, 1), mass=mass))
     assert sol.y[:, -1] == pytest.approx([0, 0, 1e9 * np.sin(1)], rel=1e-7, abs=1e-20)
+
+
+def test_a_diode_is_switched_on_from_far_above_its_current():
+    current = lambda t, i: 1e-12 * np.expm1((10 * (t > 1) - 10 * i) / 0.026)
+    fun = lambda t, x, z: [x[1], current(t, x[1]) - x[1]]
+    i = solve_dde(DDE(fun, [0, 0], 1, (0, 2), mass=[1, 0])).y[1, -1]
+    assert 10 - 10 * i == pytest.approx(0.026 * np.log1p(1e12 * i), rel=1e-6)

@@ -1,7 +1,9 @@
-"""The chain rule for each instruction, which gives derivatives and bounds on rounding errors."""
+"""The chain rule for each instruction, which gives derivatives and rounding errors."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -67,6 +69,8 @@ _MAY_BE_INFINITE = frozenset("sqrt half_power cbrt power parameter_power hypot a
 _MOST_ROUNDING = 1e-7
 #: Two numbers within this many times their errors may compare either way at the next stage.
 _NEAR = 32.0
+#: Its multiples spread the errors' sizes evenly, so that no two of them cancel.
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def changes(
@@ -82,12 +86,14 @@ def changes(
 def rounding_errors(
     program: Program, values: dict[int, Value], seeds: Mapping[int, Value | float | None]
 ) -> list[Value]:
-    """Bounds on the outputs' rounding errors, given those of some instructions.
+    """A sample of the outputs' rounding errors, given one of those of some instructions.
 
     This is a running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, 3.3):
-    the chain rule with absolute values, to which each operation adds its own rounding.
+    the chain rule, to which each operation adds its own rounding. It keeps the signs, since the
+    error of a flux that one component loses and another gains must cancel in their sum.
     """
-    return _propagated(program, values, seeds, _rounding_error, (REAL, BOOL))
+    weights = ((-1) ** (k // 2) * (1 + k * _GOLDEN % 1) for k in itertools.count())
+    return _propagated(program, values, seeds, partial(_rounding_error, weights), (REAL, BOOL))
 
 
 def _propagated(
@@ -131,24 +137,27 @@ def differentiate(
 
 
 def _rounding_error(
-    instruction: Instruction, result: Value, args: list[Value], errors: list[Value | None]
-) -> Value | float | None:
+    weights: Iterator[float], instruction: Instruction, result: Value, args: list[Value],
+    errors: list[Value | None],
+) -> Value | float | None:  # fmt: skip
     op = instruction.op
-    if op == "negative":
-        return errors[0]
     if instruction.kind == BOOL:
         return _doubt(op, args, errors)
     if op == "where" and (doubt := errors[0]) is not None:
         yes, no = (lift(0.0 if error is None else error) for error in errors[1:])
         return select(doubt > 0, yes + no, select(args[0], yes, no))
-    added = instruction._replace(op="add") if op == "subtract" else instruction
-    error = _change(added, result, args, _tolerable(instruction, args, errors), abs)
-    return None if error is None else error + EPS * abs(result)
+    if op == "whole_power" and cast(int, instruction.detail) > 1 and errors[0] is not None:
+        away = select(args[0] < 0, -_NEAR, _NEAR) * abs(errors[0])
+        args = [args[0] + away]  # noise has a square too
+    error = _change(instruction, result, args, _tolerable(instruction, args, errors))
+    if error is None or op in MOVES or op in ("negative", "where"):
+        return error
+    return error + EPS * next(weights) * result
 
 
 def _doubt(op: str, args: list[Value], errors: list[Value | None]) -> Value | float | None:
     """It is positive if rounding may have turned a condition, so that either choice may count."""
-    total = sum(error for error in errors if error is not None)
+    total = sum(abs(error) for error in errors if error is not None)
     if op in ("less", "less_equal", "greater", "greater_equal"):
         return select(abs(args[0] - args[1]) < _NEAR * total, 1.0, 0.0)
     return total if op.startswith("logical") else None
@@ -168,14 +177,13 @@ def _tolerable(
     else:
         return errors
     if (error := errors[place]) is not None:
-        error = select(error < _MOST_ROUNDING * size, error, _MOST_ROUNDING * size)
+        error = select(abs(error) < _MOST_ROUNDING * size, error, _MOST_ROUNDING * size)
     return [*errors[:place], error, *errors[place + 1 :]]
 
 
 def _change(
-    instruction: Instruction, result: Value, args: list[Value], moves: list[Value | None],
-    of_factor: Callable[[Value], Value] = lambda factor: factor,
-) -> Value | float | None:  # fmt: skip
+    instruction: Instruction, result: Value, args: list[Value], moves: list[Value | None]
+) -> Value | float | None:
     op, _, _, detail, shape = instruction
     if op == "reduce" and detail != "add":
         return _of_an_extreme(result, args[0], cast(Value, moves[0]))
@@ -197,7 +205,7 @@ def _change(
         factors = _OF_TWO_OPERANDS[op](result, *args) if op in _OF_TWO_OPERANDS else []
     terms = [
         select(move == 0, 0.0, factor * move) if op in _MAY_BE_INFINITE else factor * move
-        for factor, move in zip(map(of_factor, factors), moves, strict=False)
+        for factor, move in zip(factors, moves, strict=False)
         if move is not None
     ]
     return sum(terms[1:], terms[0]) if terms else None
