@@ -11,6 +11,7 @@ from .._prepare.schedule import shortest
 from .audit import Alarm
 from .diagnosis import Witness
 
+STIFF = 'the problem is stiff; call solve_dde(problem, "Radau"), or name no method'
 BLOW_UP = "the solution seems to blow up"
 UNSETTLED = "a delay is shorter than the step, and the step does not settle; take shorter steps"
 INCONSISTENT = (
@@ -45,7 +46,7 @@ def for_incurable(loop: FreeLoop, witness: Witness, step: float) -> str | None:
             "or replace the switch by a steep tanh"
         )
     if loop.trial.linear is None and witness.stiffness() * step > 1:
-        return 'the problem is stiff; call solve_dde(problem, "Radau"), or name no method'
+        return STIFF
     return None
 
 

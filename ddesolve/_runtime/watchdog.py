@@ -24,6 +24,8 @@ _ATTEMPTS_FOR_A_SAMPLE = 16
 #: A component that shrinks by the first factor in each window is soon negligible. With the second
 #: factor, it underflows within seven windows.
 _STEADY_DECAY, _STEEP_DECAY = 2.0, 1e45
+#: An eigenvalue times the step. At this size, a fast term limits the accuracy of explicit steps.
+_NEARLY_STIFF = 0.03
 
 
 class _Mark(NamedTuple):
@@ -152,7 +154,7 @@ class Watchdog:
             return None  # the steps are growing, as they do during a rise from zero
         if (cause := self._diagnose(step, is_hopeless=False)) is not None:
             return cause
-        if not is_hopeless or self._is_dying_out(before, now, step):
+        if loop.status == free.STIFF or not is_hopeless or self._is_dying_out(before, now, step):
             return None
         return self._diagnose(step, is_hopeless, has_switches=switches > attempts / 100)
 
@@ -174,6 +176,11 @@ class Watchdog:
         past = self._loop.past
         return slice(max(past.count - self._interval // 10, past.first), past.count + 1)
 
+    def _may_hand_over(self) -> bool:
+        """Whether Radau can still be tried before the solve gives up."""
+        meter = self._loop.stiffness_meter
+        return self._loop.status == free.RUNNING and meter is not None and meter.threshold < np.inf
+
     @np.errstate(all="ignore")
     def _diagnose(self, step: float, is_hopeless: bool, has_switches: bool = False) -> str | None:
         """Take the next step again in Python, and see what goes wrong."""
@@ -188,6 +195,12 @@ class Watchdog:
         if cause is not None:
             return cause
         text = advice.for_incurable(loop, witness, step)
+        if self._may_hand_over() and (
+            text == advice.STIFF
+            or (text is None and is_hopeless and witness.stiffness() * step > _NEARLY_STIFF)
+        ):
+            self._loop.status = free.STIFF
+            return None
         if text is None and is_hopeless:
             text = advice.for_short_steps(self.job, loop, has_switches)
         return (

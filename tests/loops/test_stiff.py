@@ -301,3 +301,15 @@ def test_a_lightly_damped_oscillation_is_not_stiff(w):
 def test_radau_compiles_for_the_largest_state_that_is_unrolled():
     problem = DDE(lambda t, x, z: -x, np.ones(16, complex), 1, (0, 1))
     assert_allclose(solve_dde(problem, "Radau", engine="compiled").y[:, -1], np.exp(-1), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("fun", "wanted"),
+    [
+        (lambda t, x, z: 1e6 * (t**4 - x), 2**4 - 4 * 2**3 / 1e6),
+        (lambda t, x, z: -np.cos(t) - 1e7 * np.minimum(x, 0), 1 - np.sin(2)),
+    ],
+    ids=["a flat rise from zero", "a wall"],
+)
+def test_radau_is_tried_before_the_default_call_gives_up(fun, wanted):
+    assert solve_dde(DDE(fun, 0.0, 1, (0, 2))).y[0, -1] == pytest.approx(wanted, rel=1e-6)
