@@ -56,7 +56,9 @@ class Crossings(State):
         return ops.where((trial.error > 1) & (self.time < trial.start + h), h, math.inf)
 
     def _locate(self) -> None:
-        trial, first, inside = self.trial, self.trial.time(0.0), self.trial.end - self.window()
+        trial, first = self.trial, self.trial.time(0.0)
+        # A step to a crossing that is any closer to the end would be moved onto the same stop.
+        inside = trial.end - ops.larger(self.window(), 2 * trial.slack)
         times = first, (2 * first + inside) / 3, (first + 2 * inside) / 3, inside
         samples = [*map(trial.delays, times)]
         for i in self._variable:

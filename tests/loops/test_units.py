@@ -119,3 +119,40 @@ def test_a_ringing_that_has_died_out_is_not_followed_for_ever():
     sol = solve_dde(DDE(fun, [1, 0, 0], 100, (0, 100)))
     assert sol.y[2, -1] == pytest.approx((1 / damping + damping / w**2) / 2, rel=1e-6)
     assert "died out were followed only to 1e-13" in sol.message
+
+
+@pytest.mark.parametrize(("rate", "offset"), [(1e12, 0.0), (1e9, 310.0)])
+def test_the_rounding_of_a_fast_exchange_does_not_loosen_the_slow_sum(rate, offset):
+    def fun(t, x, z, rate, offset):
+        flux = rate * (x[0] - x[1])
+        return [-flux - (z[0] - offset), flux]
+
+    sol = solve_dde(DDE(fun, [offset + 1] * 2, 3, (0, 9), args=(rate, offset)))
+    # The method of steps for the mean, with y' = -y(t - 3) / 2.
+    assert sol.y[0, -1] - offset == pytest.approx(1 - 4.5 + 4.5 - 0.5625, rel=2e-6)
+
+
+def test_a_fast_follower_at_rest_does_not_overshoot_as_its_input_sets_in():
+    pulse = lambda t: np.exp(-(((t - 50) / 0.3) ** 2))
+    fun = lambda t, x, z: [1e9 * (310 + pulse(t) - x[0]), z[0] - 310]
+    sol = solve_dde(DDE(fun, [310, 0], 2, (0, 100)))
+    assert sol.y[1, -1] == pytest.approx(0.3 * np.sqrt(np.pi), rel=1e-6)
+
+
+def test_a_dose_in_a_network_has_the_same_effect_in_calendar_years():
+    rng, rates = np.random.default_rng(1), np.resize([30, 1, 1, 0.3, 2, 1.0], 12)
+    delays, weights = rng.integers(4, 40, (12, 12)) / 8, rng.normal(size=(12, 12)) / 2
+    fun = lambda t, x, z, rates: rates * ((weights * np.tanh(z)).sum(1) - x)
+
+    def solve(start, day):
+        dose, span = Impulse(start + 2 * day, 3 * np.eye(12)[0]), (start, start + 10 * day)
+        problem = DDE(fun, np.zeros(12), delays * day, span, args=(rates / day,), impulses=dose)
+        return solve_dde(problem).y[:, -1]
+
+    assert solve(2020, 1 / 365) == pytest.approx(solve(0, 1), rel=1e-5)
+
+
+def test_a_crossing_next_to_a_late_impulse_is_passed():
+    t0, tau = 3e6, lambda t, x: 1 + 0.02 * np.tanh(x)
+    problem = DDE(lambda t, x, z: -z, 0.0, tau, (t0, t0 + 3), impulses=Impulse(t0 + 2, 1.0))
+    assert solve_dde(problem, max_steps=1000).y[0, -1] == pytest.approx(1)
