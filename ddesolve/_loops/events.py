@@ -127,7 +127,8 @@ class Finder(State):
             sign = self.events[_VALUE, k]
             self.events[_VALUE, k] = sign = ops.where(sign != sign, bounds.start, sign)
             self.events[_SWING, k] = ops.larger(self.events[_SWING, k], abs(bounds.start))
-            return ((sign > 0) & (bounds.low > 0)) | ((sign < 0) & (bounds.high < 0))
+            is_clear = ((sign > 0) & (bounds.low > 0)) | ((sign < 0) & (bounds.high < 0))
+            return is_clear & (bounds.end == bounds.end)  # the search reports a NaN
 
         events = enumerate(self.past.terms.model.events)
         return any_of(ops.negate(keeps_sign(k, event)) for k, event in events)
