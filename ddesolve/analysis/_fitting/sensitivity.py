@@ -101,7 +101,7 @@ def _derivative(stepper: Stepper, i: int, name: str, wanted: slice) -> np.ndarra
         )
     if (longest := stepper.longest_linear_pair(i, good)).step > good.step:
         slope, error = _better(slope, error, *_extrapolated(stepper, i, longest))
-    noises = [part[:, wanted] / good.step / _LADDER[0] for part in _noise(stepper)]
+    noises = [part / good.step / _LADDER[0] for part in _noise(stepper)]
 
     def measure() -> float:
         return _inaccuracy(slope[:, wanted], error[:, wanted], *noises)
