@@ -80,7 +80,9 @@ class Roundoff(State):
         h, is_explicit = trial.end - trial.start, trial.linear is None
         noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
         own = _finite(floor_for(0.0 * noise))
-        floor = ops.branch(noise.max() > 0, lambda: _finite(floor_for(noise)), lambda: own)
+        floor = ops.branch(
+            noise.max() > 0, lambda: np.maximum(own, _finite(floor_for(noise))), lambda: own
+        )
         margin, length = (1.0, h) if is_explicit else (_MARGIN_FOR_NEWTON, 1.0)
         self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
         # Noise that is handed on counts once. Around a loop, its bound would grow without end.
