@@ -69,7 +69,9 @@ class Roundoff(State):
             # Next to a singularity, the error at one end says nothing about the rest of the step.
             first = self.of_state(trial.time(0.0), start, trial.start, noise, 1.0 + 0.0 * start)
             last = self.of_state(trial.time(1.0), end, trial.end, noise, 1.0 + 0.0 * start)
-            found = np.fmin(first, last)
+            # But a failed step that cannot shrink has no other way past a corner.
+            is_stuck = has_failed & (trial.end - trial.start < 8 * trial.slack)
+            found = ops.where(is_stuck, np.fmax(first, last), np.fmin(first, last))
             return reduce(np.fmax, [self._effect(sampled * p) for p in patterns], found)
 
         self.set_floor(floor)
