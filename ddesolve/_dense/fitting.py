@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from .._base.layout import Layout
 from .._base.times import rounding
-from .pieces import Pieces, fit_row, fitting_fractions, pieces_of
+from .pieces import Pieces, blend, fit_row, fitting_fractions, pieces_of
 from .trajectory import History, Trajectory, history_at, sample
 
 #: From times of shape (m,) to states of shape (m, ...).
@@ -155,6 +155,7 @@ def _fit(
     if inside.start < inside.stop:
         theta = np.append(theta, (marks[inside] - low) / (high - low))
         values = np.concatenate([values, at_marks[inside]])
-    error = abs(Pieces(np.array([0.0, 1.0]), rows).sample(theta) - values).max(axis=0)
+    fractions = cast(float, theta.reshape(-1, *[1] * (values.ndim - 1)))
+    error = abs(blend(rows, 0, fractions) - values).max(axis=0)
     finite = np.where(np.isfinite(values), abs(values), 0.0)
     return _Piece(low, high, rows[0], np.where(error < blur, 0.0, error), finite.max(axis=0))
