@@ -433,12 +433,12 @@ class FreeLoop(State):
         self._stop_if(jumps.has_failed(), BAD_JUMP)
 
     def _note_loss(self) -> None:
-        """Much of a forced step is in doubt, and of a step to a switch, one rounding unit."""
+        """Much of a forced step is in doubt, but a switch is only moved by a rounding unit."""
         trial, rows, piece = self.trial, self.past.rows, self.past.count
-        rounding = EPS * abs(trial.end) / ops.larger(trial.end - trial.start, trial.slack)
+        has_switch = False if self.scanner is None else self.scanner.switch < math.inf
         change = rows[piece + 1, 0] - rows[piece, 0]
+        rounding = EPS * abs(trial.end) / ops.larger(trial.end - trial.start, trial.slack)
         least = rounding * trial.tolerance.layout.magnitude(change)
-        loss = np.maximum(
-            least, ops.where(trial.error > 1, trial.tolerance.doubtful(change), 0.0 * least)
-        )
+        is_doubtful = (trial.error > 1) & ops.negate(has_switch)
+        loss = ops.where(is_doubtful, np.maximum(least, trial.tolerance.doubtful(change)), least)
         self.losses.add(trial.start, self.jumps.lasting_share * loss)

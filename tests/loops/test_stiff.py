@@ -313,3 +313,11 @@ def test_radau_compiles_for_the_largest_state_that_is_unrolled():
 )
 def test_radau_is_tried_before_the_default_call_gives_up(fun, wanted):
     assert solve_dde(DDE(fun, 0.0, 1, (0, 2))).y[0, -1] == pytest.approx(wanted, rel=1e-6)
+
+
+def test_the_switches_of_a_fast_actuator_are_no_singularity():
+    relay = lambda t, x, z: [2 * x[1] - x[0], 1e8 * ((z[0] < 1) - x[1])]
+    # It is off from ln 2 + 1/2 on, and then repeats with this period.
+    high, low = 2 - np.exp(-0.5), np.exp(-0.5)
+    end = np.log(2) + 0.5 + 4 * (np.log(high / low) + np.log((2 - low) / (2 - high)))
+    assert solve_dde(DDE(relay, [0, 1], 0.5, (0, end))).y[0, -1] == pytest.approx(high, rel=1e-6)
