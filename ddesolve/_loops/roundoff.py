@@ -108,11 +108,13 @@ class Roundoff(State):
                 of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
         # An implicit step hands on the noise of the present state through its linear solve.
         of_x = EPS * abs(terms.driven(x, t)) + (noise if trial.linear is None else 0.0)
+        # Each equation of a step is rounded by itself, also where a mass matrix has mixed them.
+        of_residual = 0.0 if terms.model.mass is None else EPS * abs(terms.slope(t, x, z))
 
         def try_pattern(k: int, largest: Vector) -> tuple[int, Vector]:
             pattern = self.patterns[k]
             errors = tuple(map(np.multiply, of_z, self._for_delays(pattern)))
-            error = self._of_slope(t, x, z, pattern * of_x, errors)
+            error = self._of_slope(t, x, z, pattern * of_x, errors) + pattern * of_residual
             return k + 1, np.maximum(largest, self._effect(rows * error))
 
         zeros = np.zeros(terms.model.layout.shape)[()]

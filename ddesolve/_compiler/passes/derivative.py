@@ -152,7 +152,7 @@ def _rounding_error(
     error = _change(instruction, result, args, _tolerable(instruction, args, errors))
     if error is None or op in MOVES or op in ("negative", "where"):
         return error
-    return error + EPS * next(weights) * result
+    return error + EPS * next(weights) * abs(result)
 
 
 def _doubt(op: str, args: list[Value], errors: list[Value | None]) -> Value | float | None:
