@@ -28,16 +28,13 @@ def has_left_its_branch(trial: Trial, pattern: Vector) -> bool:
         at_end = linear.jacobian.along(t, x, trial.delayed(t, x, trial.end, True), dx)
         return linear.real.again(at_end - linear.real.product(dx))
 
-    def goes_on(count: int, before: Vector, after: Vector) -> bool:
-        return (count == 0) | ((count == 1) & (2 * trial.norm(after) > trial.norm(before)))
-
     def iterate(count: int, _: Vector, dx: Vector) -> tuple[int, Vector, Vector]:
         return count + 1, dx, relative_change(dx)
 
     def test() -> bool:
         first = pattern * trial.tolerance.weights()
-        count, before, after = ops.iterate(goes_on, iterate, (0, first, first))
-        return (count == 2) & are_opposed(trial, before, before - after)
+        _, before, after = ops.iterate(lambda count, *_: count < 2, iterate, (0, first, first))
+        return are_opposed(trial, before, before - after)
 
     # Without algebraic equations, branches meet where a component is zero.
     changes_sign = ((start < 0) != (x < 0)).any()

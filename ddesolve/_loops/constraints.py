@@ -17,7 +17,7 @@ from .trial import Trial
 #: Down an exponential, each iteration gains one unit of the exponent, and floats end at 710.
 _MOST_ITERATIONS = 750
 #: In corrections by the old Jacobian: the range in which the old branch is sought.
-_NEAREST, _FARTHEST = 1e-3, 1e6
+_NEAREST, _FARTHEST = 1e-3, 1e20
 #: A correction is halved until it helps. If even this share does not, it is taken whole.
 _LEAST_SHARE = 1e-15
 #: A solution is on the same branch if it is within so many times Newton's first correction.
@@ -66,7 +66,9 @@ class Constraints(State):
         def is_turned(distance: float) -> bool:
             x = y + distance * direction
             trial.linearize(t, x, trial.delayed(t, x, end, True))
-            return are_opposed(trial, direction, stages.solve_linear(shift, 0.0, residual)[0])
+            (found,) = stages.solve_linear(shift, 0.0, residual)
+            is_lost = (distance > 0) & ops.negate(are_opposed(trial, direction, -found))
+            return are_opposed(trial, direction, found) | is_lost
 
         def further(distance: float, _: bool) -> tuple[float, bool]:
             is_wrong = is_turned(distance)

@@ -38,3 +38,14 @@ def test_a_washout_leaves_no_more_complex_than_there_is_ligand():
 def test_an_equation_may_change_its_sign_at_a_switch():
     fun = lambda t, x, z: [x[1], x[1] - 1 if t < 1 else 3 - x[1]]
     assert solve_dde(DDE(fun, [0, 1], 5, (0, 2), mass=[1, 0])).y[:, -1] == pytest.approx([4, 3])
+
+
+def test_the_protons_stay_positive_under_a_delayed_control():
+    fun = lambda t, x, z: [0.1 * (t % 10 < 5) - 0.05 - z[0] / 2, BALANCES["polynomial"](x[1], x[0])]
+    assert solve_dde(DDE(fun, [0, 1e-7], 1, (0, 40), mass=[1, 0])).y[1].min() > 0
+
+
+def test_a_dose_of_a_drug_that_binds_tightly_leaves_it_positive():
+    fun = lambda t, x, z: [0, (x[0] - x[1]) * (1e-6 + x[1]) - 2 * x[1]]
+    sol = solve_dde(DDE(fun, [0, 0], 5, (0, 2), mass=[1, 0], impulses=Impulse(1, [10, 0])))
+    assert sol.y[1, -1] == pytest.approx(max(np.roots([1, 1e-6 - 8, -1e-5])), rel=1e-7)
