@@ -24,6 +24,8 @@ _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
 _FIRST_WIDTH = 1e-6
 _HUGE = 1e100
+#: In time scales. A root that comes this soon belongs to the solution that is being continued.
+_AT_THE_START = 1e-10
 #: In units of the function's step across a root, which is its rounding there: the swing that
 #: rounding alone can cause, and the least swing that is sure to be found.
 _ROUNDING, _LEAST_SWING = 32.0, 1024.0
@@ -47,6 +49,7 @@ class Finder(State):
     past: Past
     #: Whether the solve continues another.
     is_continued: bool
+    t1: float
     #: For each function: its direction, and the number of roots at which it stops the solve.
     directions: np.ndarray
     limits: np.ndarray
@@ -111,13 +114,14 @@ class Finder(State):
         """Whether the swings of this impulse's function shrink so that the next would be lost."""
         return self.events[_IS_FADING, len(self._reported) + trigger] > 0
 
-    def allow_for_drift(self, t: float, x: Vector) -> None:
-        """A root was found at `t`, where the algebraic equations hold only in the state `x`.
+    def allow_for_drift(self, t: float, found: Vector, x: Vector) -> None:
+        """A root was `found` at `t`, where the algebraic equations hold only in the state `x`.
 
         The state moves there with the impulse, and so it may pass the same root again.
         """
-        for k, value in enumerate(self.past.terms.events(t, x, self._delayed(t, x))):
-            self.events[_DRIFT, k] = 2 * abs(value)
+        values = [self.past.terms.events(t, y, self._delayed(t, y)) for y in (found, x)]
+        for k, (before, after) in enumerate(zip(*values, strict=True)):
+            self.events[_DRIFT, k] = 2 * abs(after - before)
 
     def may_cross(self, sources: Sequence[Source]) -> bool:
         """False if the ranges of the recorded functions show that none changes its sign."""
@@ -149,8 +153,16 @@ class Finder(State):
 
     @ops.subroutine
     def _values(self, t: float) -> Values:
-        x = self._state(t)
+        t, x = ops.branch(t >= self.t1, self._beyond_the_end, lambda: (t, self._state(t)))
         return self.past.terms.events(t, x, self._delayed(t, x))
+
+    @ops.rare
+    def _beyond_the_end(self) -> tuple[float, Vector]:
+        """A solve that goes on from here will skip a root at its start, so this one counts it."""
+        past, piece = self.past, self.piece
+        ahead = ops.larger(_AT_THE_START * self.time_scale / 2, resolution(abs(self.t1)) / 2)
+        share = ahead / (past.knots[piece + 1] - past.knots[piece])
+        return self.t1 + ahead, blend(past.rows, piece, 1.0 + ops.where(share < 1, share, 0.0))
 
     @ops.subroutine
     def scan_piece(self, piece: int) -> None:
@@ -291,7 +303,7 @@ class Finder(State):
         `is_rounding` tells that the function has not left its own rounding since then.
         """
         t0, share = self.past.terms.t0, (t - self.anchor) / self.time_scale
-        is_close = (share < 1e-10) | ((share <= 1e-5) & is_rounding)
+        is_close = (share < _AT_THE_START) | ((share <= 1e-5) & is_rounding)
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
         is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding

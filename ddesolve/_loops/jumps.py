@@ -110,7 +110,7 @@ class Jumps(State):
         past, end = self.trial.past, self.trial.end
         state, y = constraints.consistent_state(), past.rows[past.count, 0]
         is_drift = self.trial.norm(state - y) < _MOST_DRIFT
-        finder.allow_for_drift(end, ops.where(is_drift, state, math.nan * y))
+        finder.allow_for_drift(end, y, ops.where(is_drift, state, math.nan * y))
 
     def _apply_due(self) -> None:
         assert self.impulses is not None

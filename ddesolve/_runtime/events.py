@@ -27,6 +27,7 @@ def make_finder(
     capacity = 2 * len(watched) + (_LOG_ALONE if lanes == 1 else _LOG_IN_LANES)
     finder = Finder(
         past=past,
+        t1=job.equation.t1,
         is_continued=isinstance(job.equation.given_history, Trajectory),
         directions=np.array([event.direction for event in watched]),
         limits=np.array([event.limit for event in watched], float),

@@ -147,3 +147,15 @@ def test_a_stored_brownian_path_is_still_known_to_have_no_memory(tmp_path):
     for path in (copies(ensemble, tmp_path)[1][1], copies(ensemble[1], tmp_path)[1]):
         later = solve_dde(RoughDDE(still, FractionalBrownian(0.7), path, 1, (1, 2)), "Euler", 4)
         assert_allclose(later(1), ensemble[1](1))
+
+
+@pytest.mark.parametrize(
+    "root",
+    [lambda t, x, z: np.sin(np.pi * x[1]), lambda t, x, z: (t % 2 > 1) - 0.5],
+    ids=["of the state", "at a switch"],
+)
+def test_a_root_at_which_the_span_is_cut_counts_once(root):
+    fun, sol = lambda t, x, z: [0, 1], [0, 0]
+    for day in range(6):
+        sol = solve_dde(DDE(fun, sol, 1, (day, day + 1), impulses=Impulse(root, [1, 0])))
+    assert sol.y[0, -1] == 6
