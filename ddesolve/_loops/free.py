@@ -368,7 +368,7 @@ class FreeLoop(State):
         trial, may_cross = self.trial, True
         if ops.recording():
             survey = Survey(trial, trial.start, trial.end, is_taken=True)
-            may_cross = finder.may_cross(survey.arguments())
+            may_cross = finder.may_cross(survey.arguments()) | (trial.end >= self.t1)
         ops.when(may_cross, lambda: finder.scan_piece(self.past.count))
         if self.terms.model.triggers:
             ops.when(finder.progress[CUT] < trial.end, lambda: trial.shorten(finder.progress[CUT]))
@@ -386,7 +386,10 @@ class FreeLoop(State):
         if self.finder is not None:
             is_last = is_last | ops.negate(self.finder.is_running())
         self.status, self.retries = ops.where(trial.end >= self.t1, DONE, RUNNING), 0
-        self._follow_delays(is_at_switch, has_impulse)
+        # Algebraic equations do not smooth an echo, so it has echoes of its own.
+        self._follow_delays(
+            is_at_switch | (is_at_echo & self.terms.model.has_constraints), has_impulse
+        )
         ops.when((trial.error > 1) | is_at_switch, self._note_loss)
         limits = [part.longest_next_step(controller.h) for part in (self.echoes, scanner) if part]
         controller.accept(h, trial.end, trial.error, self.was_cut, trial.slack)

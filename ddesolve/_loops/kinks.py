@@ -8,7 +8,6 @@ the solver would step on all descendants of each one, however small they are.
 import math
 
 from .._base import ops
-from .._base.answers import Kind
 from .._dense.pieces import powers_of, slope_at
 from .tracker import SMOOTH
 from .trial import Trial
@@ -37,7 +36,7 @@ def weigh_derivatives(trial: Trial, allowed: float) -> None:
     tracker, rows, piece = trial.tracker, trial.past.rows, trial.past.count
     order, negligible = (
         tracker.order_at(trial.start),
-        _LASTING if _never_smooths(trial) else _FADING,
+        _FADING if trial.terms.model.smooths else _LASTING,
     )
 
     def weigh() -> None:
@@ -67,14 +66,14 @@ def weigh_start(trial: Trial, proposed: float) -> None:
         is_lost = trial.norm(kink) < _NEGLIGIBLE_KINK + _spurious_jump(trial, 1, length)
         ops.when(is_lost, lambda: trial.tracker.weaken(t, 1.0))
 
-    if _never_smooths(trial):
+    if not trial.terms.model.smooths:
         ops.when(trial.starts_at_jump & (trial.index > 0), weigh)
 
 
 def weigh_end(trial: Trial, proposed: float) -> None:
     """Weak discontinuities must not keep the steps far shorter than the error allows."""
     tracker = trial.tracker
-    if _never_smooths(trial):
+    if not trial.terms.model.smooths:
         is_idle = _is_idle(trial, proposed) | (trial.error < _NEGLIGIBLE_ERROR)
         weaken = lambda: tracker.weaken(trial.end, tracker.order)
         ops.when(is_idle & (tracker.order > 1) & ops.negate(trial.is_fixed), weaken)
@@ -92,8 +91,3 @@ def _spurious_jump(trial: Trial, k: int, length: float) -> float:
 
 def _is_idle(trial: Trial, proposed: float) -> bool:
     return (trial.end - trial.start < _IDLE_SHARE * proposed) & ops.negate(trial.is_fixed)
-
-
-def _never_smooths(trial: Trial) -> bool:
-    model = trial.terms.model
-    return model.has_constraints or Kind.SLOPE in model.kinds

@@ -80,6 +80,11 @@ class Model(NamedTuple):
         names = ("fun", "history", "delays", "driver", "mass", "diffusion")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
+    @property
+    def smooths(self) -> bool:
+        """Whether a discontinuity comes back through each delay as a weaker one."""
+        return not self.has_constraints and Kind.SLOPE not in self.kinds
+
 
 class Terms(State):
     """The terms of the equation for the path that is being solved.

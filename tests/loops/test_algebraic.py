@@ -196,3 +196,20 @@ def test_a_diode_is_switched_on_from_far_above_its_current():
     fun = lambda t, x, z: [x[1], current(t, x[1]) - x[1]]
     i = solve_dde(DDE(fun, [0, 0], 1, (0, 2), mass=[1, 0])).y[1, -1]
     assert 10 - 10 * i == pytest.approx(0.026 * np.log1p(1e12 * i), rel=1e-6)
+
+
+def test_an_echo_line_with_many_delays_keeps_every_echo():
+    rng, wanted = np.random.default_rng(1), np.zeros(200)
+    lags, weights = rng.choice(np.arange(4, 40), 17, replace=False), rng.normal(size=17) / 7
+    for k in range(40, 200):
+        wanted[k] = weights @ wanted[k - lags] + (k == 48)
+    fun = lambda t, x, z: weights @ z + (1 < t < 1.125) - x
+    sol = solve_dde(DDE(fun, 0.0, list(lags / 8), (0, 20), mass=[0]))
+    assert sol((np.arange(160) + 0.5) / 8)[0] == pytest.approx(wanted[40:], abs=1e-9)
+
+
+def test_an_impulse_counts_each_edge_of_an_algebraic_component():
+    falls = lambda t, x, z: x[1] - 0.9
+    falls.direction = -1
+    fun, count = lambda t, x, z: [0, 1.0 * (t % 2 > 1) - x[1]], Impulse(falls, [1, 0])
+    assert solve_dde(DDE(fun, [0, 0], 2, (0, 20.5), mass=[1, 0], impulses=count)).y[0, -1] == 10

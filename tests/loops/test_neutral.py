@@ -122,3 +122,12 @@ def test_steps_outgrow_a_tiny_delay(method):
 def test_a_solver_does_not_let_a_number_replace_a_derivative():
     with pytest.raises(ValueError, match=r"has 1.5 where .* DelayedDerivative\(1.0\)"):
         Solver(LINEAR).solve(tau=1.5)
+
+
+def test_thousands_of_switches_keep_returning_through_two_delays():
+    fun = lambda t, x, z: 0.45 * (z[0] + z[1]) + (t < 1) * (t * 1e4 % 7 < 1)
+    slopes = np.r_[np.arange(10_000) % 7 == 0, np.zeros(40_000 + 13_700)]
+    for k in range(10_000, 50_000):  # a negative index reads the zeros at the end
+        slopes[k] = 0.45 * (slopes[k - 10_000] + slopes[k - 13_700])
+    sol = solve_dde(DDE(fun, 0.0, [DelayedDerivative(1), DelayedDerivative(1.37)], (0, 5)))
+    assert sol.y[0, -1] == pytest.approx(slopes.sum() / 1e4, rel=1e-6)
