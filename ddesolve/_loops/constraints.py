@@ -62,6 +62,7 @@ class Constraints(State):
         trial, stages, shift = self.trial, Stages(self.trial), 1 / self._instant
         residual = self.equations[0] * trial.stage(t, y, end, True)
         (direction,) = stages.solve_linear(shift, 0.0, residual)
+        trial.tolerance.set_step(y, y + direction, self._instant, 0.0 * y)  # zeros get a size
 
         def is_turned(distance: float) -> bool:
             x = y + distance * direction
