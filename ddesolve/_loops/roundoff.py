@@ -26,9 +26,13 @@ from .trial import Trial
 _INTERVAL, _FOR_A_FAILURE = 64, 8
 #: Newton's iteration goes on to a hundredth of the tolerance, which must be above the floor.
 _MARGIN_FOR_NEWTON = 128.0
+#: An implicit step's slopes are differences of its stages, whose weights add up to about 8.
+_OF_RESIDUALS = 8 * EPS
 #: The most that is put down to the rounding of times, as a share of the time scale. With that
 #: margin, it costs no more than the tolerance yields to them anyway.
 _MOST_FROM_TIMES = 1e-9
+#: In a step of this many roundings of the time, its stages are placed to about five digits.
+_SHORTEST = 1e4
 #: Without a record, the size of the terms comes from changing each input by about this share.
 _DIFFERENCE = 1e-6
 #: Two groups of five slopes, close together. One switch can disturb only one of the groups.
@@ -89,9 +93,13 @@ class Roundoff(State):
         self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
         # Noise that is handed on counts once. Around a loop, its bound would grow without end.
         found = tolerance.as_far_as_seen(length * np.where(noise > 0, own, floor))
-        is_noisy = tolerance.is_below(length * floor)
+        is_noisy = tolerance.is_below(length * floor) & self._can_show_noise()
         self.noise[0] = np.where(is_noisy, np.maximum(noise, found), noise)
         self.noise[1] = np.where(is_noisy, trial.end + 2 * tolerance.time_scale, self.noise[1])
+
+    def _can_show_noise(self) -> bool:
+        """A shorter step shows the rounding of its times instead, or a jump that it contains."""
+        return self.trial.end - self.trial.start > _SHORTEST * self.trial.slack
 
     @ops.rare
     def of_state(self, t: float, x: Vector, end: float, noise: Vector, rows: Vector) -> Vector:
@@ -108,13 +116,16 @@ class Roundoff(State):
                 of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
         # An implicit step hands on the noise of the present state through its linear solve.
         of_x = EPS * abs(terms.driven(x, t)) + (noise if trial.linear is None else 0.0)
-        # Each equation of a step is rounded by itself, also where a mass matrix has mixed them.
-        of_residual = 0.0 if terms.model.mass is None else EPS * abs(terms.slope(t, x, z))
+        slope = None if terms.model.mass is None else abs(terms.slope(t, x, z))
 
         def try_pattern(k: int, largest: Vector) -> tuple[int, Vector]:
             pattern = self.patterns[k]
             errors = tuple(map(np.multiply, of_z, self._for_delays(pattern)))
-            error = self._of_slope(t, x, z, pattern * of_x, errors) + pattern * of_residual
+            error = self._of_slope(t, x, z, pattern * of_x, errors)
+            # Each equation of a step is rounded by itself, also where a mass matrix has mixed
+            # them. One that holds exactly here is off by its error at the next stage.
+            if slope is not None:
+                error = error + pattern * _OF_RESIDUALS * (slope + abs(error))
             return k + 1, np.maximum(largest, self._effect(rows * error))
 
         zeros = np.zeros(terms.model.layout.shape)[()]
@@ -160,8 +171,7 @@ class Roundoff(State):
         """The noise in the slopes along the step, which also shows constants that cancel."""
         trial, past, h = self.trial, self.trial.past, self.trial.end - self.trial.start
         loudest = trial.tolerance.loudest_noise()
-        # Still shorter steps would show the rounding of their times instead.
-        if not (trial.tolerance.may_be_noise(loudest * h) and h > 1e4 * trial.slack):
+        if not (trial.tolerance.may_be_noise(loudest * h) and self._can_show_noise()):
             return np.zeros(())
         places = 0.2 + _SPACING * np.arange(2 * _GROUP) + np.repeat([0.0, _GAP], _GROUP)
         slopes = [Stages(trial).slope(c, blend(past.rows, past.count, c), None) for c in places]
