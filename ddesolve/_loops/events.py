@@ -18,7 +18,7 @@ from .roots import Bracket, Search, Values, any_of, chosen, has_nan
 
 #: The rows of `Finder.events`.
 _VALUE, _LAST_ROOT, _RESIDUAL, _COUNT, _HAS_FIRED = range(5)
-_SWING, _LAST_SWING, _PEAK, _IS_FADING, _DRIFT = range(5, 10)
+_SWING, _LAST_SWING, _PEAK, _IS_FADING, _DRIFT, _JUMPS_AT_START = range(5, 11)
 #: The rows of `Finder.progress`.
 _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
@@ -56,7 +56,8 @@ class Finder(State):
     #: For each function: a value with its present sign, which is NaN at first; its last root
     #: and its size there; the number of its roots; and whether its impulse is due. Then its
     #: swing, which is its largest size since that root; the swing before; its largest size of all;
-    #: whether its next swing would be lost in rounding; and its drift, as in `allow_for_drift`.
+    #: whether its next swing would be lost in rounding; its drift, as in `allow_for_drift`; and
+    #: whether it crosses zero in `note_first_jump`.
     events: PerPath
     #: The time up to which the path was searched, the width of the next window, whether the search
     #: must go on, and the length of the log. Then the times, or infinity, at which the path stops,
@@ -74,7 +75,7 @@ class Finder(State):
     #: The piece that `view` shows.
     piece: int = 0
 
-    EVENT_ROWS, PROGRESS_ROWS = 10, 7
+    EVENT_ROWS, PROGRESS_ROWS = 11, 7
 
     @property
     def _count(self) -> int:
@@ -122,6 +123,18 @@ class Finder(State):
         values = [self.past.terms.events(t, y, self._delayed(t, y)) for y in (found, x)]
         for k, (before, after) in enumerate(zip(*values, strict=True)):
             self.events[_DRIFT, k] = 2 * abs(after - before)
+
+    @ops.rare
+    def note_first_jump(self) -> None:
+        """Impulses at the start of a continued solve lie within the whole span, so they count."""
+        terms, t = self.past.terms, self.past.terms.t0
+        states = terms.first_states[terms.path], self.past.rows[self.past.first, 0]
+        values = [terms.events(t, y, self._delayed(t, y)) for y in states]
+        for k, (before, after) in enumerate(zip(*values, strict=True)):
+            # The earlier solve may have ended on a root, whose sign is only that of its rounding.
+            crosses = (np.sign(before) == -np.sign(after)) & (abs(before) > _COARSEST * abs(after))
+            self.events[_VALUE, k] = ops.where(crosses, before, math.nan)
+            self.events[_JUMPS_AT_START, k] = ops.where(crosses, 1.0, 0.0)
 
     def may_cross(self, sources: Sequence[Source]) -> bool:
         """False if the ranges of the recorded functions show that none changes its sign."""
@@ -308,4 +321,6 @@ class Finder(State):
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
         is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding
         has_drifted = was_on_root & (self.events[_SWING, k] < self.events[_DRIFT, k])
-        return (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound | has_drifted
+        is_old = (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound | has_drifted
+        is_first = self.events[_LAST_ROOT, k] < t0
+        return is_old & ops.negate(is_first & (self.events[_JUMPS_AT_START, k] > 0))

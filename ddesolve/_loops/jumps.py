@@ -42,9 +42,14 @@ class Jumps(State):
         return is_bad if self.constraints is None else is_bad | self.is_inconsistent
 
     def apply_first_impulses(self) -> None:
-        if self.impulses is not None:
-            self.impulses.begin()
-            self.impulses.apply_timed(self.trial.slack_near(self.trial.terms.t0))
+        if self.impulses is None:
+            return
+        slack = self.trial.slack_near(self.trial.terms.t0)
+        self.impulses.begin()
+        self.impulses.apply_timed(slack)
+        if (finder := self.finder) is not None:
+            self.trial.past.hold(slack)
+            ops.when(finder.is_continued & (self.impulses.count > 0), finder.note_first_jump)
 
     def make_start_consistent(self) -> None:
         self.is_inconsistent, self.cleaned = False, math.nan

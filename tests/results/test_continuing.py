@@ -159,3 +159,41 @@ def test_a_root_at_which_the_span_is_cut_counts_once(root):
     for day in range(6):
         sol = solve_dde(DDE(fun, sol, 1, (day, day + 1), impulses=Impulse(root, [1, 0])))
     assert sol.y[0, -1] == 6
+
+
+def above_two(t, x, z):
+    return x - 2
+
+
+def above_two_in_python(t, x, z):
+    return float(str(x)) - 2
+
+
+@pytest.mark.parametrize("options", [{}, {"engine": "python"}, {"method": "RK4", "N": 8}])
+@pytest.mark.parametrize("event", [above_two, above_two_in_python])
+def test_a_dose_at_the_start_of_a_continued_span_crosses_an_event(event, options):
+    def decay(history, span):
+        return DDE(lambda t, x, z: -x, history, 1, span, impulses=Impulse(span[0], 3))
+
+    first = solve_dde(decay(0.0, (0, 1)), events=event, **options)
+    second = solve_dde(decay(first, (1, 2)), events=event, **options)
+    assert_allclose(first.t_events[0], [np.log(3 / 2)], rtol=1e-4)
+    assert_allclose(second.t_events[0], [1, 1 + np.log((3 + 3 / np.e) / 2)], rtol=1e-4)
+
+
+def test_a_dose_at_the_start_of_a_continued_span_sets_off_an_impulse():
+    first = solve_dde(DDE(still, 1.0, 1, (0, 1)))
+    impulses = [Impulse(1, 3), Impulse(above_two, 10)]
+    assert solve_dde(DDE(still, first, 1, (1, 2), impulses=impulses)).y[0, -1] == 14
+
+
+def test_a_reset_after_a_terminal_event_is_no_root():
+    def full(t, x, z):
+        return x - np.e
+
+    full.terminal, sol, start = True, 1.0, 0.0
+    for cycle in range(1, 6):
+        reset = Impulse(start, lambda t, x, z: 1 - x)
+        sol = solve_dde(DDE(lambda t, x, z: x, sol, 0.5, (start, 9), impulses=reset), events=full)
+        start = sol.t[-1]
+        assert start == pytest.approx(cycle)
