@@ -115,6 +115,10 @@ class Finder(State):
         """Whether the swings of this impulse's function shrink so that the next would be lost."""
         return self.events[_IS_FADING, len(self._reported) + trigger] > 0
 
+    def time_since_root(self, k: int, t: float) -> float:
+        """The start stands for a function's last root until it has had one."""
+        return t - ops.larger(self.events[_LAST_ROOT, k], self.past.terms.t0)
+
     def allow_for_drift(self, t: float, found: Vector, x: Vector) -> None:
         """A root was `found` at `t`, where the algebraic equations hold only in the state `x`.
 

@@ -5,6 +5,7 @@ because a path has failed.
 """
 
 import math
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -26,6 +27,7 @@ from .resolution import Resolution
 from .roundoff import Roundoff
 from .sampling import Sampler
 from .scanner import Scanner
+from .sharpness import Sharpness
 from .stiffness import StiffnessMeter
 from .survey import Survey
 from .tracker import SMOOTH, Tracker
@@ -58,6 +60,8 @@ class FreeLoop(State):
     resolution: Resolution | None
     #: None without events that this engine can evaluate.
     finder: Finder | None
+    #: None without a finder, and for fixed steps.
+    sharpness: Sharpness | None
     crossings: Crossings
     jumps: Jumps
     roundoff: Roundoff
@@ -145,6 +149,8 @@ class FreeLoop(State):
         self.trial.begin(ops.larger(abs(terms.t0), _LEAST_TIME * time_scale))
         if self.finder is not None:
             self.finder.begin(time_scale)
+        if self.sharpness is not None:
+            self.sharpness.strictness = 1.0
         self.jumps.apply_first_impulses()
         y = past.rows[past.count, 0]
         delays = terms.delays(terms.t0, y)
@@ -179,7 +185,10 @@ class FreeLoop(State):
         trial, scanner = self.trial, self._scanner()
         end, start = self._planned_end(), self.past.knots[self.past.count]
         earliest = self.past.earliest
-        trial.take(end, 1.0 if self.echoes is None else self.echoes.distrust(start, end))
+        distrust = 1.0 if self.echoes is None else self.echoes.distrust(start, end)
+        if self.sharpness is not None:
+            distrust = ops.larger(distrust, self.sharpness.strictness)
+        trial.take(end, distrust)
         self.attempts, self.budget = self.attempts + 1, self.budget - 1
         self.roundoff.after_attempt(self.controller.was_rejected)
         if any(self.terms.model.is_variable):  # a step that is far off may read far back
@@ -201,7 +210,13 @@ class FreeLoop(State):
         if self.terms.model.has_constraints:
             is_stuck = may_stand & self._is_shortest() & ops.negate(is_good)
             is_good = ops.branch(is_stuck, self._force_tangent, lambda: is_good)
-        ops.when(may_stand, lambda: ops.branch(is_good, self._conclude, self._reject))
+        may_cross = False
+        if self.finder is not None:
+            is_good, may_cross = ops.branch(
+                may_stand & is_good, self._look_for_roots, lambda: (False, False)
+            )
+        conclude = partial(self._conclude, may_cross)
+        ops.when(may_stand, lambda: ops.branch(is_good, conclude, self._reject))
 
     def _falls_back_on_tangent(self, is_finite: bool) -> bool:
         """A step that fails at a jump of algebraic components does not show where that is."""
@@ -356,19 +371,25 @@ class FreeLoop(State):
         self.status = ops.where(is_final | (self.retries > _RETRIES), REJECTED, RUNNING)
         self.jumps.remove_drift(is_again & (self.status == RUNNING))
 
-    def _conclude(self) -> None:
+    def _look_for_roots(self) -> tuple[bool, bool]:
+        """Whether the step is accurate enough for the events, and whether it may hold a root."""
+        trial, may_cross = self.trial, True
+        if self.finder is not None and ops.recording():
+            survey = Survey(trial, trial.start, trial.end, is_taken=True)
+            may_cross = self.finder.may_cross(survey.arguments()) | (trial.end >= self.t1)
+        is_vague = False if self.sharpness is None else self.sharpness.turns_down(may_cross)
+        return ops.negate(is_vague), may_cross
+
+    def _conclude(self, may_cross: bool) -> None:
         h = self.trial.end - self.trial.start
         if self.finder is None:
             self._accept(h)
         else:
-            self._accept_until_event(self.finder, h)
+            self._accept_until_event(self.finder, h, may_cross)
 
-    def _accept_until_event(self, finder: Finder, h: float) -> None:
+    def _accept_until_event(self, finder: Finder, h: float, may_cross: bool) -> None:
         """Accept the step, as far as the first event that sets off an impulse."""
-        trial, may_cross = self.trial, True
-        if ops.recording():
-            survey = Survey(trial, trial.start, trial.end, is_taken=True)
-            may_cross = finder.may_cross(survey.arguments()) | (trial.end >= self.t1)
+        trial = self.trial
         ops.when(may_cross, lambda: finder.scan_piece(self.past.count))
         if self.terms.model.triggers:
             ops.when(finder.progress[CUT] < trial.end, lambda: trial.shorten(finder.progress[CUT]))

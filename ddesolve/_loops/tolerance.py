@@ -206,6 +206,10 @@ class Tolerance(State):
         """Each component's largest size so far."""
         return self.components[_PEAK].copy()
 
+    def errors(self) -> Vector:
+        """A packed state: the size of each component's error in the latest step."""
+        return self.layout.for_each_part(self.components[_ERROR])
+
     def limiting(self) -> np.ndarray:
         """Which components have kept the latest step short."""
         ratios = np.nan_to_num(self.components[_ERROR] / self.components[_ALLOWED])

@@ -13,6 +13,7 @@ from .._loops.jumps import Jumps
 from .._loops.losses import Losses
 from .._loops.roundoff import Roundoff
 from .._loops.scanner import Scanner
+from .._loops.sharpness import Sharpness
 from .._loops.steepness import Steepness
 from .._loops.stiffness import StiffnessMeter
 from .._loops.tolerance import NEGLIGIBLE, Tolerance
@@ -52,6 +53,9 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
         if is_fixed
         else make_resolution(job, trial, float(run.delays.max()), capacity),
         finder=finder,
+        sharpness=None
+        if is_fixed or finder is None
+        else Sharpness(trial=trial, finder=finder, patterns=roundoff.patterns),
         crossings=Crossings(
             trial=trial,
             ranges=np.zeros((len(job.equation.delays), 4)),

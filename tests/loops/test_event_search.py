@@ -100,3 +100,18 @@ def test_resets_that_come_close_by_chance_do_not_pile_up():
     reset = Impulse(full, lambda t, x, z: [-x[0] * (x[0] >= 1), -x[1] * (x[1] >= 1), 1])
     sol = solve_dde(DDE(lambda t, x, z: [1, 2**0.5, 0], [0, 0, 0], 1, (0, 100.1), impulses=reset))
     assert sol.y[2, -1] == pytest.approx(100 + 141, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", [None, "Radau"])
+@pytest.mark.parametrize("rate", [1e3, 1e6, 1e8])
+def test_the_peaks_of_a_stiff_component_are_found_from_its_slope(rate, method):
+    def follower(t, x, z, rate):
+        return [np.cos(t), rate * (z[0] - x[1])]
+
+    def peak(t, x, z, rate):
+        return follower(t, x, z, rate)[1]
+
+    peak.direction = -1
+    problem = DDE(follower, lambda t: [2 + np.sin(t), 0], 1, (0, 20), args=(rate,))
+    wanted = 1 + np.pi / 2 + np.arctan(1 / rate) + 2 * np.pi * np.arange(3)
+    assert_allclose(solve_dde(problem, method, events=peak).t_events[0], wanted, atol=1e-5)
