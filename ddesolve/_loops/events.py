@@ -11,8 +11,8 @@ from .._base import ops
 from .._base.ops import Vector
 from .._base.ranges import STATE, TIME, Enclosable, Findings, Range, Source, any_feature, sampled
 from .._base.state import PerPath, State
-from .._base.times import resolution
-from .._dense.pieces import blend, fraction
+from .._base.times import EPS, resolution
+from .._dense.pieces import blend, fraction, slope_at
 from .past import Past
 from .roots import Bracket, Search, Values, any_of, chosen, has_nan
 
@@ -24,8 +24,9 @@ _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
 _FIRST_WIDTH = 1e-6
 _HUGE = 1e100
-#: In time scales. A root that comes this soon belongs to the solution that is being continued.
-_AT_THE_START = 1e-10
+#: In time scales. A root that comes this soon belongs to the solution that is being continued. So
+#: does a later one, up to the second time, if the function has not left its rounding before it.
+_AT_THE_START, _IN_ROUNDING = 1e-10, 1e-5
 #: In units of the function's step across a root, which is its rounding there: the swing that
 #: rounding alone can cause, and the least swing that is sure to be found.
 _ROUNDING, _LEAST_SWING = 32.0, 1024.0
@@ -130,7 +131,7 @@ class Finder(State):
 
     @ops.rare
     def note_first_jump(self) -> None:
-        """Impulses at the start of a continued solve lie within the whole span, so they count."""
+        """A jump at the start of a continued solve lies within the whole span, so it counts."""
         terms, t = self.past.terms, self.past.terms.t0
         states = terms.first_states[terms.path], self.past.rows[self.past.first, 0]
         values = [terms.events(t, y, self._delayed(t, y)) for y in states]
@@ -175,11 +176,27 @@ class Finder(State):
 
     @ops.rare
     def _beyond_the_end(self) -> tuple[float, Vector]:
-        """A solve that goes on from here will skip a root at its start, so this one counts it."""
-        past, piece = self.past, self.piece
-        ahead = ops.larger(_AT_THE_START * self.time_scale / 2, resolution(abs(self.t1)) / 2)
-        share = ahead / (past.knots[piece + 1] - past.knots[piece])
-        return self.t1 + ahead, blend(past.rows, piece, 1.0 + ops.where(share < 1, share, 0.0))
+        knots = self.past.knots
+
+        def is_too_short(piece: int) -> bool:
+            return (knots[piece + 1] - knots[piece] < self._ahead) & (piece > self.past.first)
+
+        # The slope of a very short piece is lost in rounding.
+        (piece,) = ops.iterate(is_too_short, lambda piece: (piece - 1,), (self.piece,))
+        return self.look_ahead(self._state(self.t1), piece)
+
+    def look_ahead(self, x: Vector, piece: int) -> tuple[float, Vector]:
+        """The time and the state that stand for the end `x`, going on with the slope of a piece.
+
+        A solve that goes on from here will skip a root at its start, so this one counts it.
+        """
+        slope = slope_at(self.past.knots, self.past.rows, piece, self.past.knots[piece + 1])
+        slow = np.fmin(_ROUNDING * EPS * abs(x / slope), _IN_ROUNDING * self.time_scale)
+        return self.t1 + self._ahead, x + np.maximum(slow, self._ahead) * slope
+
+    @property
+    def _ahead(self) -> float:
+        return ops.larger(_AT_THE_START * self.time_scale, resolution(abs(self.t1)))
 
     @ops.subroutine
     def scan_piece(self, piece: int) -> None:
@@ -287,7 +304,9 @@ class Finder(State):
             events[_PEAK, k] = peak = ops.larger(ops.larger(events[_PEAK, k], swing), abs(later))
             is_smooth = (bracket.low < t) & (step <= _COARSEST * peak)
             unit = ops.where(is_smooth, step, math.nan)
-            is_rounding = swing <= events[_RESIDUAL, k] + _ROUNDING * unit
+            # A root by a jump leaves a residual that is no rounding.
+            residual = ops.smaller(events[_RESIDUAL, k], _COARSEST * peak)
+            is_rounding = swing <= residual + _ROUNDING * unit
             counts = crosses & ops.negate(self._is_old(k, t, is_rounding))
             is_fading = swing * swing < _LEAST_SWING * unit * events[_LAST_SWING, k]
             events[_IS_FADING, k] = ops.where(counts & is_fading, 1.0, 0.0)
@@ -320,7 +339,7 @@ class Finder(State):
         `is_rounding` tells that the function has not left its own rounding since then.
         """
         t0, share = self.past.terms.t0, (t - self.anchor) / self.time_scale
-        is_close = (share < _AT_THE_START) | ((share <= 1e-5) & is_rounding)
+        is_close = (share < _AT_THE_START) | ((share <= _IN_ROUNDING) & is_rounding)
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
         is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding

@@ -24,6 +24,7 @@ class Jumps(State):
     finder: Finder | None
     #: Whether the algebraic equations were found to have no solution.
     is_inconsistent: bool = False
+    starts_with_jump: bool = False
     #: The node whose drift was last removed.
     cleaned: float = math.nan
 
@@ -42,18 +43,22 @@ class Jumps(State):
         return is_bad if self.constraints is None else is_bad | self.is_inconsistent
 
     def apply_first_impulses(self) -> None:
-        if self.impulses is None:
-            return
-        slack = self.trial.slack_near(self.trial.terms.t0)
-        self.impulses.begin()
-        self.impulses.apply_timed(slack)
-        if (finder := self.finder) is not None:
-            self.trial.past.hold(slack)
-            ops.when(finder.is_continued & (self.impulses.count > 0), finder.note_first_jump)
+        if self.impulses is not None:
+            self.impulses.begin()
+            self.impulses.apply_timed(self.trial.slack_near(self.trial.terms.t0))
 
     def make_start_consistent(self) -> None:
+        trial, past = self.trial, self.trial.past
         self.is_inconsistent, self.cleaned = False, math.nan
-        self._make_consistent()
+        self.starts_with_jump = False if self.impulses is None else self.impulses.count > 0
+        if self.constraints is not None:
+            state = self._consistent_state()
+            has_moved = trial.norm(state - past.rows[past.count, 0]) > _MOST_DRIFT
+            past.rows[past.count, 0] = state
+            self.starts_with_jump = self.starts_with_jump | has_moved
+        if self.finder is not None and (self.impulses or self.constraints) is not None:
+            past.hold(trial.slack_near(trial.terms.t0))
+            ops.when(self.finder.is_continued & self.starts_with_jump, self.finder.note_first_jump)
 
     def is_impulse_due(self) -> bool:
         """Whether one acts at the end of the latest step."""

@@ -13,7 +13,7 @@ from .._base.state import State
 from .._dense.pieces import blend, whole_extremes
 from .aligned import AlignedLoop, AlignedStep
 from .events import Finder, View
-from .roots import Values
+from .roots import Values, chosen
 
 
 class _Unbounded(Exception):
@@ -39,7 +39,7 @@ class Lookout(State):
         )
 
     def view(self) -> View:
-        past, piece, step = self.loop.past, self.piece, self._step
+        past, piece, step, finder = self.loop.past, self.piece, self._step, self.finder
         start, end = past.knots[piece], past.knots[piece + 1]
 
         def state(t: float) -> np.ndarray:
@@ -48,9 +48,13 @@ class Lookout(State):
         def delayed(t: float, x: np.ndarray) -> tuple:
             return step.delayed((t - start) / (end - start), x)
 
+        def at_the_end(t: float, x: np.ndarray) -> tuple:
+            return chosen(t >= finder.t1, finder.look_ahead(x, piece), (t, x))
+
         def values(t: float) -> Values:
             x = state(t)
-            return past.terms.events(t, x, delayed(t, x))
+            later, x = ops.branch(end >= finder.t1, partial(at_the_end, t, x), lambda: (t, x))
+            return past.terms.events(later, x, delayed(t, x))
 
         return View(start, end, state, values, delayed)
 
@@ -64,6 +68,7 @@ class Lookout(State):
             may_cross = finder.may_cross(self._sources()) if ops.recording() else True
         except _Unbounded:
             may_cross = True
+        may_cross = may_cross | (self.loop.past.knots[self.piece + 1] >= finder.t1)
 
         def scan() -> None:
             has_not_failed = np.max(abs(self.loop.past.rows[self.piece + 1, 0])) < math.inf

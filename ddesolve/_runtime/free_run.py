@@ -74,7 +74,7 @@ class FreeRun(Run):
         """Look for the roots of events that are not compiled, from this piece on."""
         past, finder.past.terms.model = self.past, self.job.python_model
         is_valid = past.knots[: past.count + 1] <= self._valid_until
-        has_jumped = finder.is_continued and self._loop.jumps.impulses is not None
+        has_jumped = finder.is_continued and self._loop.jumps.starts_with_jump
         if has_jumped and piece < past.count and past.knots[piece] == self.terms.t0:
             finder.note_first_jump()
         while piece < past.count and is_valid[piece + 1] and finder.is_running():

@@ -115,3 +115,9 @@ def test_the_peaks_of_a_stiff_component_are_found_from_its_slope(rate, method):
     problem = DDE(follower, lambda t: [2 + np.sin(t), 0], 1, (0, 20), args=(rate,))
     wanted = 1 + np.pi / 2 + np.arctan(1 / rate) + 2 * np.pi * np.arange(3)
     assert_allclose(solve_dde(problem, method, events=peak).t_events[0], wanted, atol=1e-5)
+
+
+def test_a_quick_return_after_a_jump_across_zero_is_a_root():
+    problem = DDE(lambda t, x, z: -1e4 * x, 0, 100, (0, 1.01), impulses=Impulse(1, 1))
+    sol = solve_dde(problem, events=lambda t, x, z: x - 0.5)
+    assert_allclose(sol.t_events[0] - 1, [0, np.log(2) / 1e4], rtol=1e-6)

@@ -197,3 +197,36 @@ def test_a_reset_after_a_terminal_event_is_no_root():
         sol = solve_dde(DDE(lambda t, x, z: x, sol, 0.5, (start, 9), impulses=reset), events=full)
         start = sol.t[-1]
         assert start == pytest.approx(cycle)
+
+
+@pytest.mark.parametrize("rate", [0.1, 1e-3, 1e-6])
+def test_an_impulse_whose_event_falls_on_the_cuts_acts_each_time(rate):
+    def low(t, x, z, rate):
+        return x - (20 - 5 * rate)
+
+    low.direction, sol, top_up = -1, 20.0, Impulse(low, 5 * rate)
+    for day in range(22):
+        span = (day, day + 1)
+        sol = solve_dde(DDE(lambda t, x, z, k: -k, sol, 1, span, args=(rate,), impulses=top_up))
+    assert (20 - sol.y[0, -1]) / rate == pytest.approx(2)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "RK4", "N": 10}])
+@pytest.mark.parametrize("late", [-1e-14, 0, 1e-14, 3e-11, 7e-11, 2e-10, 1e-8])
+def test_a_root_near_the_cut_counts_once(late, options):
+    def root(t, x, z, late):
+        return x - (1 + late)
+
+    sol, found = 0.0, []
+    for span in [(0, 1), (1, 2)]:
+        problem = DDE(lambda t, x, z, _: 1, sol, 1, span, args=(late,))
+        found += [*(sol := solve_dde(problem, events=root, **options)).t_events[0]]
+    assert_allclose(found, [1 + late], rtol=1e-9)
+
+
+def test_an_algebraic_component_may_jump_across_an_event_at_the_cut():
+    impulses = [Impulse(2, [1, 0, 0]), Impulse(lambda t, x, z: x[1] - 0.5, [0, 0, 1])]
+    fun, sol = lambda t, x, z: [0, z[0] - x[1], 0], [0, 0, 0]
+    for span in [(0, 3), (3, 5)]:
+        sol = solve_dde(DDE(fun, sol, 1, span, mass=[1, 0, 1], impulses=impulses))
+    assert_allclose(sol.y[:, -1], 1)
