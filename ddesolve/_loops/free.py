@@ -14,7 +14,7 @@ from .._base import ops
 from .._base.ranges import Range
 from .._base.state import State
 from .._base.times import EPS
-from . import branches, kinks, leaps
+from . import branches, guess, kinks, leaps
 from .controller import Controller
 from .crossings import Crossings, least
 from .echoes import Echoes
@@ -420,23 +420,26 @@ class FreeLoop(State):
             order = ops.smaller(order, ops.where(is_at_echo, self.echoes.order, SMOOTH))
         if self.resolution is not None:
             self.resolution.accept(controller.allowed, order)
+            ops.when(trial.tolerance.has_new, self._check_guess_in_step)
         trial.accept(order < SMOOTH)
         trial.last_error = ops.where(is_at_switch | (trial.error > 1), 0.0, trial.usual_error)
         if scanner is not None:
             scanner.accept()
         self.losses.update(trial.end, is_last)
         self._stop_if(self.losses.is_too_much(), UNRESOLVED)
-        ops.when(is_last & trial.tolerance.has_new, self._check_guess)
+        ops.when(is_last & trial.tolerance.has_new, self._check_guess_at_end)
         self._jump((self.tracker.order == 0) | is_at_echo | is_at_switch, has_impulse)
         if self.stiffness_meter is not None:
             is_stiff = self.stiffness_meter.is_stiff(self.t1, controller.h)
             self._stop_if(is_stiff & (self.status == RUNNING), STIFF)
 
     @ops.rare
-    def _check_guess(self) -> None:
-        trial, rows, last = self.trial, self.past.rows, self.past.count
-        share = (trial.end - trial.start) / (trial.end - self.terms.t0)
-        trial.tolerance.check_guess(rows[last - 1, 0], rows[last, 0], share)
+    def _check_guess_in_step(self) -> None:
+        guess.check_step(self.trial)
+
+    @ops.rare
+    def _check_guess_at_end(self) -> None:
+        guess.check_end(self.trial)
 
     def _follow_delays(self, is_at_switch: bool, has_impulse: bool) -> None:
         """Move the delayed times on to the end of the step, past any discontinuities."""

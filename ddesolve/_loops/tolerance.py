@@ -26,7 +26,7 @@ _MOST_IN_ONE = 3.0
 #: The most that the tolerance yields to the rounding of times, relative to a component's size.
 _MOST_FOR_ROUNDING = 1e-7
 #: A component that leaves zero has no size yet. The first guess is this share of the largest
-#: component, which is the rounding unit squared. `Tolerance.is_guess_wrong` checks it at the end.
+#: component, which is the rounding unit squared. `guess.py` checks it.
 NEGLIGIBLE = 1e-33
 #: A component that rises like this power of the time is negligible beside its own later size.
 _STEEP_POWER = 30.0
@@ -193,6 +193,16 @@ class Tolerance(State):
     def is_all_zero(self) -> bool:
         """Whether no component has had a size so far."""
         return self.has_new & (self.peak == 0)
+
+    def has_size(self) -> Vector:
+        """A packed state: 0 for the components that are still leaving zero, and 1 for the rest."""
+        return self.layout.for_each_part(1.0 - self.components[_IS_NEW])
+
+    def has_outgrown_guess(self) -> bool:
+        """Whether the latest step lifts a component above the size that counts as negligible."""
+        rows, limit = self.components, self.negligible * self.trial_peak
+        was_small = (rows[_IS_NEW] > 0) & (rows[_PEAK] > 0) & (rows[_PEAK] <= limit)
+        return (was_small & (rows[_SIZE] > limit)).any()
 
     def check_guess(self, start: Vector, end: Vector, share: float) -> None:
         """Look at the path's last step, which is this `share` of the whole path."""

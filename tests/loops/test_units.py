@@ -156,3 +156,20 @@ def test_a_crossing_next_to_a_late_impulse_is_passed():
     t0, tau = 3e6, lambda t, x: 1 + 0.02 * np.tanh(x)
     problem = DDE(lambda t, x, z: -z, 0.0, tau, (t0, t0 + 3), impulses=Impulse(t0 + 2, 1.0))
     assert solve_dde(problem, max_steps=1000).y[0, -1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("neighbour", [1, 1e24, 1e60])
+@pytest.mark.parametrize("is_dose", [True, False], ids=["a dose", "a source"])
+def test_a_seed_that_grows_is_right_beside_any_neighbour(neighbour, is_dose):
+    def fun(t, x, z, source):
+        return [0, source * (t > 1) + x[1]]
+
+    dose, source = Impulse(1, [0, 1e-19 * is_dose]), 1e-19 * (not is_dose)
+    sol = solve_dde(DDE(fun, [neighbour, 0], 1, (0, 60), args=(source,), impulses=dose))
+    assert sol.y[1, -1] == pytest.approx(1e-19 * math.exp(59), rel=1e-6)
+
+
+def test_a_tiny_dose_is_right_before_a_large_one():
+    doses = [Impulse(1, [0, 1e-19]), Impulse(8, [0, 1e-3])]
+    sol = solve_dde(DDE(lambda t, x, z: [0, -10 * x[1]], [1e24, 0], 1, (0, 10), impulses=doses))
+    assert_allclose(sol(1.5)[1], 1e-19 * math.exp(-5), rtol=1e-6)
