@@ -4,6 +4,8 @@ The errors of its first steps are harmless if larger terms feed it, since those 
 They are not if it stays small for good, or if it grows out of its own small values.
 """
 
+from typing import cast
+
 import numpy as np
 
 from .._base import ops
@@ -25,7 +27,7 @@ def check_step(trial: Trial) -> None:
         others = tuple([np.where(k != 0, item, 0.0)[()] for k, item in zip(kept, z, strict=True)])
         fed, slope = trial.slope(t, is_kept * x, others), trial.slope(t, x, z)
         is_own = (is_kept > 0) | (abs(fed) <= _LEAST_FED * abs(slope))
-        tolerance.is_guess_wrong = tolerance.is_guess_wrong | is_own.all()
+        tolerance.is_guess_wrong = tolerance.is_guess_wrong | cast(bool, is_own.all())
 
     ops.when(tolerance.has_outgrown_guess(), check_growth)
 

@@ -175,10 +175,11 @@ class Tolerance(State):
 
         def settle() -> None:
             size = rows[_SIZE]
-            is_accurate = (size > 0) & (rows[_ERROR] <= self.rtol * size)
-            # One that is accurate from its first step on is no trouble, however small it is.
-            is_large = size > self.negligible * self.trial_peak
-            has_size = is_accurate & ((rows[_PEAK] == 0) | is_large)
+            is_accurate = np.maximum(rows[_ERROR], rows[_ATOL]) < self.rtol * size
+            # One that is accurate from its first step on is no trouble, even if it is far smaller.
+            # But next to underflow, which scaling brings closer, an error of zero says nothing.
+            share = np.where(rows[_PEAK] == 0, self.negligible**4, self.negligible)
+            has_size = is_accurate & (size > share * self.trial_peak)
             rows[_IS_NEW] = is_new = np.where(has_size, 0.0, rows[_IS_NEW])
             self.has_new, self.peak = (is_new.max() > 0) | self.is_fixed, self.trial_peak
 

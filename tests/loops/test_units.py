@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ive
 
 from ddesolve import DDE, Impulse, solve_dde
 
@@ -173,3 +174,11 @@ def test_a_tiny_dose_is_right_before_a_large_one():
     doses = [Impulse(1, [0, 1e-19]), Impulse(8, [0, 1e-3])]
     sol = solve_dde(DDE(lambda t, x, z: [0, -10 * x[1]], [1e24, 0], 1, (0, 10), impulses=doses))
     assert_allclose(sol(1.5)[1], 1e-19 * math.exp(-5), rtol=1e-6)
+
+
+def test_a_diffusion_from_a_point_is_not_followed_to_underflow():
+    def fun(t, x, z):
+        return 5 * np.diff(np.concatenate([x[:1], x, x[-1:]]), 2)
+
+    sol, places = solve_dde(DDE(fun, np.eye(200)[0], 0.3, (0, 1)), "Radau"), np.arange(15)
+    assert_allclose(sol.y[:15, -1], ive(places, 10) + ive(places + 1, 10), rtol=1e-6)
