@@ -227,14 +227,7 @@ class Finder(State):
         # The next window is to meet the sample that showed this root, but not the noise around it.
         beyond = ops.larger(wide.high - bracket.high, 0.25 * (wide.high - wide.low))
         self.progress[_WIDTH] = ops.where(bracket.high < wide.high, beyond, width)
-        t, crossings = bracket.high, search.crossings(bracket.before, bracket.after)
-        if self.past.terms.model.triggers:  # roots that differ by rounding count as one
-            later = view.values(ops.smaller(t + self._slack(t), view.end))
-            found = any_of(crossings)
-            crossings = [
-                a | (b & found)
-                for a, b in zip(crossings, search.crossings(bracket.before, later), strict=True)
-            ]
+        t, crossings = bracket.high, self._crossings(view, search, bracket)
         has_root = any_of(crossings)
         for k, size in enumerate(largest):
             self.events[_SWING, k] = ops.larger(self.events[_SWING, k], size)
@@ -249,6 +242,20 @@ class Finder(State):
         goes_on = has_root & (ops.smaller(self.progress[STOP], self.progress[CUT]) == math.inf)
         self.progress[UNDEFINED] = ops.where(is_undefined, t, math.inf)
         self.progress[_SCANNED], self.progress[_IS_PENDING] = t, ops.where(goes_on, 1.0, 0.0)
+
+    def _crossings(self, view: View, search: Search, bracket: Bracket) -> list[bool]:
+        """Which functions have their root here. Those that a jump or a stop would lose join in."""
+        t, found = bracket.high, search.crossings(bracket.before, bracket.after)
+        if self._count == 1:
+            return found
+        stops = any_of(
+            found[k] & (self.events[_COUNT, k] + 1 >= self.limits[k]) for k in self._reported
+        )
+        is_joined = any_of(found) if self.past.terms.model.triggers else stops
+        # A solve that goes on from a stop will skip the roots at its start.
+        end = ops.smaller(t + ops.where(stops, self._ahead, self._slack(t)), view.end)
+        later = ops.branch(is_joined, lambda: view.values(end), lambda: bracket.after)
+        return [a | b for a, b in zip(found, search.crossings(bracket.before, later), strict=True)]
 
     def _inspect(self, view: View, start: float, end: float) -> Findings:
         """The switches and fast terms of the functions that may reach zero between two times."""

@@ -230,3 +230,13 @@ def test_an_algebraic_component_may_jump_across_an_event_at_the_cut():
     for span in [(0, 3), (3, 5)]:
         sol = solve_dde(DDE(fun, sol, 1, span, mass=[1, 0, 1], impulses=impulses))
     assert_allclose(sol.y[:, -1], 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "RK4", "N": 100}])
+@pytest.mark.parametrize("rate", [0.2, 0.5, 2])
+def test_two_terminal_events_may_share_a_root(rate, options):
+    events = [lambda t, x, z, _: x[0] - 1, lambda t, x, z, _: x[1] - 3]
+    events[0].terminal = events[1].terminal = True
+    problem = DDE(lambda t, x, z, k: k * ([2, 6] - x), [0, 0], 1, (0, 9), args=(rate,))
+    found = solve_dde(problem, events=events, **options).t_events
+    assert_allclose(np.array(found), np.full((2, 1), np.log(2) / rate), rtol=1e-7)
