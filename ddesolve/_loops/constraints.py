@@ -9,6 +9,7 @@ from .._base import ops
 from .._base.ops import Vector
 from .._base.state import State
 from .branches import are_opposed
+from .damping import Damping
 from .linear import Linear
 from .roundoff import Roundoff
 from .stages import Stages
@@ -18,8 +19,6 @@ from .trial import Trial
 _MOST_ITERATIONS = 750
 #: In corrections by the old Jacobian: the range in which the old branch is sought.
 _NEAREST, _FARTHEST = 1e-3, 1e20
-#: A correction is halved until it helps. If even this share does not, it is taken whole.
-_LEAST_SHARE = 1e-15
 #: A solution is on the same branch if it is within so many times Newton's first correction.
 _MOST_BEYOND_FIRST = 30.0
 _SETTLED = 1e-3  # of the tolerance
@@ -125,20 +124,11 @@ class Constraints(State):
                 trial.steepness.accept()
             roundoff.set_floor(lambda noise: roundoff.of_state(t, x, end, noise, equations))
             trial.tolerance.set_step(x, x + change, h, 0.0 * y)
+            damping = Damping(trial, change, lambda share: correction(x + share * change))
             size = trial.norm(change)
-
-            def overshoots(share: float) -> bool:
-                """Deuflhard's test of monotonicity, in which the equations have no units."""
-                if (steepness := trial.steepness) is not None:
-                    steepness.start_step(False)
-                is_better = trial.norm(correction(x + share * change)) < size
-                if steepness is not None:
-                    is_better = is_better & ops.negate(steepness.has_passed_a_pole())
-                return (size > 1) & (share > _LEAST_SHARE) & ops.negate(is_better)
-
-            (share,) = ops.iterate(overshoots, lambda share: (share / 2,), (1.0,))
-            change = ops.where(share > _LEAST_SHARE, share, 1.0) * change
-            return x + change, ops.where(count == 0, change, first), size, count + 1
+            helpful, safe = ops.branch(size > 1, damping.shares, lambda: (1.0, 1.0))
+            first = ops.where(count == 0, helpful * change, first)
+            return x + safe * change, first, size, count + 1
 
         def is_unsettled(_: Vector, __: Vector, size: float, count: int) -> bool:
             return (size > ops.where(count < 8, _SETTLED, 1.0)) & (count < _MOST_ITERATIONS)

@@ -1,5 +1,7 @@
 """Algebraic equations with several roots keep to the one on which they have started."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -49,3 +51,24 @@ def test_a_dose_of_a_drug_that_binds_tightly_leaves_it_positive():
     fun = lambda t, x, z: [0, (x[0] - x[1]) * (1e-6 + x[1]) - 2 * x[1]]
     sol = solve_dde(DDE(fun, [0, 0], 5, (0, 2), mass=[1, 0], impulses=Impulse(1, [10, 0])))
     assert sol.y[1, -1] == pytest.approx(max(np.roots([1, 1e-6 - 8, -1e-5])), rel=1e-7)
+
+
+CURVES = {
+    "a power angle": (np.sin, -1.5, 1.5),
+    "Hill's uptake": (lambda c: c**2 / (1 + c**2), 0.25, 4),
+    "Haldane's uptake": (lambda c: c / (1 + c + c**2), 0.02, 0.95),
+    "Ricker's curve": (lambda c: c * np.exp(-c), 1.1, 8),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_a_step_of_the_input_leads_to_the_root_on_the_same_branch(name):
+    curve, *ends = CURVES[name]
+    roots = np.linspace(*ends, 9)
+
+    def balance(t, x, z, before, after):
+        return [z[1] - x[0], curve(x[1]) - (before if t < 1 else after)]
+
+    for first, last in itertools.permutations(roots, 2):
+        problem = DDE(balance, [0, first], 1, (0, 2), args=(curve(first), curve(last)), mass=[1, 0])
+        assert solve_dde(problem).y[1, -1] == pytest.approx(last, abs=1e-7)

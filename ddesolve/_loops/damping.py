@@ -1,0 +1,58 @@
+"""Shortens a correction of Newton's method, so that it leads to the root on the same branch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._base import ops
+from .._base.ops import Vector
+from .branches import are_opposed
+from .trial import Trial
+
+#: A correction is halved until it helps. If even this share does not, it is taken whole.
+_LEAST_SHARE = 1e-15
+#: The share by which a correction may miss its aim. Down an exponential, it misses by 1/e.
+_MOST_BEND = 0.4
+#: Over this further share of a correction, the equations must still change in the same sense.
+_BEYOND = 1e-2
+#: A periodic equation can be on its tangent by chance. So it must be at several shares in a row,
+#: whose ratio is no simple fraction.
+_IN_A_ROW, _RATIO = 4, 0.43
+
+
+class Damping(NamedTuple):
+    trial: Trial
+    change: Vector
+    #: What is left to correct after a share of the `change`, by the same Jacobian.
+    rest: Callable[[float], Vector]
+
+    def shares(self) -> tuple[float, float]:
+        """The largest share that helps, and the largest that also passes no fold."""
+        (share,) = ops.iterate(self._overshoots, lambda share: (share / 2,), (1.0,))
+
+        def shorten(part: float, safe: float, passed: int) -> tuple[float, float, int]:
+            is_straight, less = self._is_straight(part), _RATIO * part
+            return less, ops.where(is_straight, safe, less), ops.where(is_straight, passed + 1, 0)
+
+        def goes_on(part: float, _: float, passed: int) -> bool:
+            return (passed < _IN_A_ROW) & (part > _LEAST_SHARE)
+
+        _, safe, passed = ops.iterate(goes_on, shorten, (share, share, 0))
+        helpful = ops.where(share > _LEAST_SHARE, share, 1.0)
+        return helpful, ops.where(passed < _IN_A_ROW, helpful, safe)
+
+    def _overshoots(self, share: float) -> bool:
+        """Deuflhard's test of monotonicity, in which the equations have no units."""
+        trial = self.trial
+        if (steepness := trial.steepness) is not None:
+            steepness.start_step(False)
+        is_better = trial.norm(self.rest(share)) < trial.norm(self.change)
+        if steepness is not None:
+            is_better = is_better & ops.negate(steepness.has_passed_a_pole())
+        return (share > _LEAST_SHARE) & ops.negate(is_better)
+
+    def _is_straight(self, share: float) -> bool:
+        """Whether the equations are nearly linear up to there. A single tolerance always counts."""
+        trial, rest, step = self.trial, self.rest(share), share * self.change
+        is_near = trial.norm(rest - self.change + step) <= _MOST_BEND * trial.norm(step)
+        has_turned = are_opposed(trial, step, rest - self.rest((1 + _BEYOND) * share))
+        return (is_near & ops.negate(has_turned)) | (trial.norm(step) <= 1)
