@@ -15,8 +15,8 @@ from .roundoff import Roundoff
 from .stages import Stages
 from .trial import Trial
 
-#: Down an exponential, each iteration gains one unit of the exponent, and floats end at 710.
-_MOST_ITERATIONS = 750
+#: Down an exponential, each iteration gains 0.43 units of the exponent, and floats end at 710.
+_MOST_ITERATIONS = 1700
 #: In corrections by the old Jacobian: the range in which the old branch is sought.
 _NEAREST, _FARTHEST = 1e-3, 1e20
 #: A solution is on the same branch if it is within so many times Newton's first correction.

@@ -10,8 +10,9 @@ from .trial import Trial
 
 #: A correction is halved until it helps. If even this share does not, it is taken whole.
 _LEAST_SHARE = 1e-15
-#: The share by which a correction may miss its aim. Down an exponential, it misses by 1/e.
-_MOST_BEND = 0.4
+#: The share by which a correction may miss its aim. Down an exponential, that is reached at
+#: 0.43 of a correction.
+_MOST_BEND = 0.2
 #: Over this further share of a correction, the equations must still change in the same sense.
 _BEYOND = 1e-2
 #: A periodic equation can be on its tangent by chance. So it must be at several shares in a row,

@@ -57,6 +57,7 @@ CURVES = {
     "a power angle": (np.sin, -1.5, 1.5),
     "Hill's uptake": (lambda c: c**2 / (1 + c**2), 0.25, 4),
     "Haldane's uptake": (lambda c: c / (1 + c + c**2), 0.02, 0.95),
+    "van der Waals' gas": (lambda v: 7.2 / (3 * v - 1) - 3 / v**2, 1.72, 8.3),
     "Ricker's curve": (lambda c: c * np.exp(-c), 1.1, 8),
 }
 
