@@ -122,7 +122,7 @@ class Constraints(State):
             change = correction(x)
             if trial.steepness is not None:
                 trial.steepness.accept()
-            roundoff.set_floor(lambda noise: roundoff.of_state(t, x, end, noise, equations))
+            roundoff.set_floor(lambda heed: roundoff.of_state(t, x, end, heed, equations))
             trial.tolerance.set_step(x, x + change, h, 0.0 * y)
             damping = Damping(trial, change, lambda share: correction(x + share * change))
             size = trial.norm(change)

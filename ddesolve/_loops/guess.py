@@ -22,8 +22,7 @@ def check_step(trial: Trial) -> None:
     def check_growth() -> None:
         t, x = trial.time(1.0), rows[piece + 1, 0]
         z, is_kept = trial.delayed(t, x, trial.end, True), tolerance.has_size()
-        kept = [is_kept] * len(trial.terms.model.kinds)
-        kept += trial.terms.read_from(is_kept)[len(kept) :]
+        kept = [is_kept] * len(trial.terms.model.kinds) + trial.terms.read_by_edges(is_kept)
         others = tuple([np.where(k != 0, item, 0.0)[()] for k, item in zip(kept, z, strict=True)])
         fed, slope = trial.slope(t, is_kept * x, others), trial.slope(t, x, z)
         is_own = (is_kept > 0) | (abs(fed) <= _LEAST_FED * abs(slope))

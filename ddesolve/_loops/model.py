@@ -197,10 +197,9 @@ class Terms(State):
         args = t, *self.with_driver(t, x, z), self.swept[self.path]
         return cast(Differentiable, self.model.fun).rounding_error(args, (*errors, None))
 
-    def read_from(self, x: Vector) -> tuple:
-        """What the look-ups of states would give if the whole past were `x`. The others give 0."""
-        z = tuple([self.is_state(i) * x for i in range(len(self.model.kinds))])
-        return z if self.edges is None else (*z, self.edges.weighted(x, lambda _: 1.0))
+    def read_by_edges(self, x: Vector) -> list[Vector]:
+        """The item of `z` for the edges, if there are any, were the whole past `x`."""
+        return [] if self.edges is None else [self.edges.weighted(x, lambda _: 1.0)]
 
     def delay_changes(self, t: float, x: Vector, dx: Vector) -> tuple[float, ...]:
         """How each delay changes with the state."""

@@ -18,6 +18,7 @@ from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution
 from .._dense.pieces import blend
+from .noise import Noise
 from .stages import Stages
 from .trial import Trial
 
@@ -43,14 +44,14 @@ class Roundoff(State):
     trial: Trial
     #: Two packed states with uneven sizes and signs. Errors may cancel along one, but not both.
     patterns: np.ndarray
-    #: Two rows: the rounding noise in each component's past, and until when that can be read.
-    noise: np.ndarray
+    noise: Noise
     #: Whether the floor is high enough to matter, so that it must follow the solution.
     matters: bool = False
     wait: int = _INTERVAL
 
     def begin(self) -> None:
-        self.matters, self.wait, self.noise[0] = False, _INTERVAL, 0.0
+        self.matters, self.wait = False, _INTERVAL
+        self.noise.begin()
         self.trial.tolerance.clear_floor(is_rate=self.trial.linear is None)
 
     def after_attempt(self, has_failed_before: bool) -> None:
@@ -69,10 +70,10 @@ class Roundoff(State):
         start, end = rows[piece, 0], rows[piece + 1, 0]
         sampled, patterns = (0.0, ()) if ops.recording() else (self._sampled(), self.patterns)
 
-        def floor(noise: Vector) -> Vector:
+        def floor(heed: float) -> Vector:
             # Next to a singularity, the error at one end says nothing about the rest of the step.
-            first = self.of_state(trial.time(0.0), start, trial.start, noise, 1.0 + 0.0 * start)
-            last = self.of_state(trial.time(1.0), end, trial.end, noise, 1.0 + 0.0 * start)
+            first = self.of_state(trial.time(0.0), start, trial.start, heed, 1.0 + 0.0 * start)
+            last = self.of_state(trial.time(1.0), end, trial.end, heed, 1.0 + 0.0 * start)
             # But a failed step that cannot shrink has no other way past a corner.
             is_stuck = has_failed & (trial.end - trial.start < 8 * trial.slack)
             found = ops.where(is_stuck, np.fmax(first, last), np.fmin(first, last))
@@ -80,42 +81,43 @@ class Roundoff(State):
 
         self.set_floor(floor)
 
-    def set_floor(self, floor_for: Callable[[Vector], Vector]) -> None:
-        """Give the tolerance its floor, as a function of the components' noise gives it."""
+    def set_floor(self, floor_for: Callable[[float], Vector]) -> None:
+        """Give the tolerance its floor. The function takes `heed`, as in `of_state`."""
         trial, tolerance = self.trial, self.trial.tolerance
         h, is_explicit = trial.end - trial.start, trial.linear is None
-        noise = np.where(self.noise[1] > trial.start, self.noise[0], 0.0)[()]
-        own = _finite(floor_for(0.0 * noise))
+        own = _finite(floor_for(0.0))
         floor = ops.branch(
-            noise.max() > 0, lambda: np.maximum(own, _finite(floor_for(noise))), lambda: own
+            self.noise.exists(),
+            lambda: np.maximum(own, _finite(floor_for(1.0))),
+            lambda: own,
         )
         margin, length = (1.0, h) if is_explicit else (_MARGIN_FOR_NEWTON, 1.0)
         self.matters, self.wait = tolerance.set_floor(margin * floor, h), _INTERVAL
-        # Noise that is handed on counts once. Around a loop, its bound would grow without end.
-        found = tolerance.as_far_as_seen(length * np.where(noise > 0, own, floor))
+        own, total = (tolerance.as_far_as_seen(length * error) for error in (own, floor))
         is_noisy = tolerance.is_below(length * floor) & self._can_show_noise()
-        self.noise[0] = np.where(is_noisy, np.maximum(noise, found), noise)
-        self.noise[1] = np.where(is_noisy, trial.end + 2 * tolerance.time_scale, self.noise[1])
+        self.noise.note(own, total, is_noisy)
 
     def _can_show_noise(self) -> bool:
         """A shorter step shows the rounding of its times instead, or a jump that it contains."""
         return self.trial.end - self.trial.start > _SHORTEST * self.trial.slack
 
     @ops.rare
-    def of_state(self, t: float, x: Vector, end: float, noise: Vector, rows: Vector) -> Vector:
+    def of_state(self, t: float, x: Vector, end: float, heed: float, rows: Vector) -> Vector:
         """What rounding does to each component, in an implicit step or in unit time.
 
         The time keeps clear of an `end` of the step. `rows` is 1 for the equations that count.
+        `heed` is 1 if the noise that they read counts too, and otherwise 0.
         """
         trial, terms, z = self.trial, self.trial.terms, self.trial.delayed(t, x, end, True)
-        noise = terms.model.layout.for_each_part(noise)
-        items = zip(z, terms.read_from(noise), self._of_times(t, x, z), strict=True)
-        of_z = [EPS * abs(item) + inherited + blur for item, inherited, blur in items]
+        items = zip(z, self.noise.delayed(), self._of_times(t, x, z), strict=True)
+        of_z = [EPS * abs(item) + heed * inherited + blur for item, inherited, blur in items]
         for i, kind in enumerate(terms.model.kinds):
             if kind is Kind.INTEGRAL:
                 of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
         # An implicit step hands on the noise of the present state through its linear solve.
-        of_x = EPS * abs(terms.driven(x, t)) + (noise if trial.linear is None else 0.0)
+        of_x = EPS * abs(terms.driven(x, t)) + (
+            heed * self.noise.present() if trial.linear is None else 0.0
+        )
         slope = None if terms.model.mass is None else abs(terms.slope(t, x, z))
 
         def try_pattern(k: int, largest: Vector) -> tuple[int, Vector]:

@@ -11,6 +11,7 @@ from .._loops.echoes import Echoes
 from .._loops.free import FreeLoop
 from .._loops.jumps import Jumps
 from .._loops.losses import Losses
+from .._loops.noise import Noise
 from .._loops.roundoff import Roundoff
 from .._loops.scanner import Scanner
 from .._loops.sharpness import Sharpness
@@ -38,9 +39,8 @@ def make_loop(run: Run, capacity: int) -> FreeLoop:
     steps = job.steps if isinstance(job.steps, Adaptive) else _FOR_FIXED_STEPS
     trial, finder = _make_trial(run, steps), None if job.has_python_events else run.finder
     impulses = make_impulses(job, run.past, np.asarray(run.paths))
-    roundoff = Roundoff(
-        trial=trial, patterns=_patterns(layout.packed_shape), noise=np.zeros((2, *layout.shape))
-    )
+    noise = _make_noise(trial, len(job.equation.delays) + 1)
+    roundoff = Roundoff(trial=trial, patterns=_patterns(layout.packed_shape), noise=noise)
     return FreeLoop(
         terms=run.terms,
         past=run.past,
@@ -111,6 +111,17 @@ def _make_trial(run: Run, steps: Adaptive) -> Trial:
         distrust=30.0 if job.recording is None else 1.0,
         most_repeats=100 if is_fixed else 20,
         slopes=np.zeros((2, *job.equation.layout.packed_shape)),
+    )
+
+
+def _make_noise(trial: Trial, count: int) -> Noise:
+    shape = trial.tolerance.layout.shape
+    return Noise(
+        trial=trial,
+        rows=np.zeros((Noise.ROWS, *shape)),
+        newer=np.zeros((count, *shape)),
+        older=np.zeros((count, *shape)),
+        since=np.zeros(count),
     )
 
 

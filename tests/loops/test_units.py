@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import ive
+from scipy.special import expit, ive
 
 from ddesolve import DDE, Impulse, solve_dde
 
@@ -182,3 +182,16 @@ def test_a_diffusion_from_a_point_is_not_followed_to_underflow():
 
     sol, places = solve_dde(DDE(fun, np.eye(200)[0], 0.3, (0, 1)), "Radau"), np.arange(15)
     assert_allclose(sol.y[:15, -1], ive(places, 10) + ive(places + 1, 10), rtol=1e-6)
+
+
+@pytest.mark.parametrize("stages", [2, 4])
+@pytest.mark.parametrize("rate", [3, 100])
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_decay_is_followed_below_the_noise_that_once_fed_it(stages, rate, delay):
+    def lockdown(t, x, z, rate):
+        contact = 1 - expit(2 * (t - 10))  # it cancels to rounding noise, and then to zero
+        inflow = np.concatenate([[contact * x[-1]], rate * x[:-2], [rate * z[-2]]])
+        return inflow - np.concatenate([rate * x[:-1], [0.5 * x[-1]]])
+
+    sol = solve_dde(DDE(lockdown, [*[0] * stages, 1], delay, (0, 150), args=(rate,)))
+    assert sol(150)[-1] / sol(50)[-1] * math.exp(50) == pytest.approx(1, rel=1e-5)
