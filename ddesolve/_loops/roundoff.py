@@ -9,6 +9,7 @@ on to those that read it.
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .._base.ops import Vector
 from .._base.state import State
 from .._base.times import EPS, resolution
 from .._dense.pieces import blend
+from .model import Differentiable
 from .noise import Noise
 from .stages import Stages
 from .trial import Trial
@@ -114,6 +116,10 @@ class Roundoff(State):
         for i, kind in enumerate(terms.model.kinds):
             if kind is Kind.INTEGRAL:
                 of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
+            elif terms.model.history is not None and ops.recording():
+                # A slope is judged by what it adds up to in the step.
+                length = trial.end - trial.start if kind is Kind.SLOPE else 1.0
+                of_z[i] = of_z[i] + self._of_history(t - terms.delays(t, x)[i]) / length
         # An implicit step hands on the noise of the present state through its linear solve.
         of_x = EPS * abs(terms.driven(x, t)) + (
             heed * self.noise.present() if trial.linear is None else 0.0
@@ -132,6 +138,13 @@ class Roundoff(State):
 
         zeros = np.zeros(terms.model.layout.shape)[()]
         return ops.iterate(lambda k, _: k < 2, try_pattern, (0, zeros))[1]
+
+    @ops.rare
+    def _of_history(self, t: float) -> Vector:
+        """The error of a history's formula, which may cancel as ``1 + tanh(t)`` does."""
+        terms = self.trial.terms
+        history, s = cast(Differentiable, terms.model.history), ops.smaller(t, terms.t0)
+        return ops.where(t < terms.t0, 1.0, 0.0) * abs(history.rounding_error((s,), (0.0 * s,)))
 
     def _for_delays(self, pattern: Vector) -> list[Vector]:
         """A pattern for each item of `z`, which differs from delay to delay."""

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, ive
+from scipy.stats import uniform
 
-from ddesolve import DDE, Impulse, solve_dde
+from ddesolve import DDE, DelayedDerivative, DistributedDelay, Impulse, solve_dde
 
 
 def test_a_component_that_dies_out_does_not_get_the_rounding_of_another():
@@ -195,3 +196,17 @@ def test_a_decay_is_followed_below_the_noise_that_once_fed_it(stages, rate, dela
 
     sol = solve_dde(DDE(lockdown, [*[0] * stages, 1], delay, (0, 150), args=(rate,)))
     assert sol(150)[-1] / sol(50)[-1] * math.exp(50) == pytest.approx(1, rel=1e-5)
+
+
+def _step_in_the_past(t):
+    return [1 + np.tanh((t + 7.7) / 0.3), 0]  # far from the step, it cancels to rounding noise
+
+
+@pytest.mark.parametrize(
+    ("tau", "gain"),
+    [(20, 15.4), (DistributedDelay(uniform(15, 5)), 20.4), (DelayedDerivative(20), 2)],
+    ids=["a delay", "a window", "a slope"],
+)
+def test_a_follower_may_read_a_history_whose_formula_cancels(tau, gain):
+    sol = solve_dde(DDE(lambda t, x, z: [0, z[0]], _step_in_the_past, tau, (0, 20)))
+    assert sol.y[1, -1] == pytest.approx(gain, rel=1e-6)
