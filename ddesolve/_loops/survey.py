@@ -76,14 +76,17 @@ class Survey:
 
     def hidden(self) -> np.ndarray:
         """How much switches and fast terms may change the right-hand side, as a packed state."""
-        unseen = self._hidden_from_events() if self._model.events else 0.0
+        # Bounds on the right-hand side miss what only events read. And a slope has only samples,
+        # from which a nonlinear term can tell nothing.
+        slopes = [
+            z
+            for z, kind in zip(self._others, self._model.kinds, strict=False)
+            if kind is Kind.SLOPE
+        ]
+        unbounded = (self._x, *self._others) if self._model.events else slopes
+        unseen = sum([self._infinity_if_hidden(z.ranges()) for z in unbounded if z.may_hide], 0.0)
         bounds = [unseen if bound is None else bound + unseen for bound in self._fun.hidden()]
         return ops.from_leaves(bounds, self._model.layout.packed_shape)
-
-    def _hidden_from_events(self) -> float:
-        """Infinity if the states that events read may hide something, and otherwise zero."""
-        sources = [source for source in (self._x, *self._others) if source.may_hide]
-        return sum([self._infinity_if_hidden(source.ranges()) for source in sources], 0.0)
 
     def _infinity_if_hidden(self, state: Sequence[Range]) -> float:
         bounds = [0.0 if item.hidden is None else item.hidden for item in state]

@@ -218,6 +218,16 @@ def test_a_delayed_derivative_reads_a_smooth_pulse_in_the_history():
     assert sol(6.7)[1] == pytest.approx(2, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("term", "gain"),
+    [(np.square, 400 / 3), (abs, 2), (lambda slope: 1.0 * (slope > 1), 0.02 * np.arccosh(10))],
+)
+def test_a_nonlinear_term_reads_the_slope_of_a_steep_step_in_the_history(term, gain):
+    history = lambda t: 1 + np.tanh((t + 7.7) / 0.01)
+    sol = solve_dde(DDE(lambda t, x, z: term(z), history, DelayedDerivative(20), (0, 14)))
+    assert sol.y[0, -1] - 2 == pytest.approx(gain, rel=1e-6)
+
+
 @pytest.mark.parametrize("tau", [10, lambda t, x: 10 + 0.1 * x])
 def test_only_an_event_reads_a_pulse_in_the_history(tau):
     problem = DDE(lambda t, x, z: 0, lambda t: 1e-3 * bell(t, -3.3, 1e-3), tau, (0, 100))
