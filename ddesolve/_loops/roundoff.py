@@ -31,6 +31,8 @@ _INTERVAL, _FOR_A_FAILURE = 64, 8
 _MARGIN_FOR_NEWTON = 128.0
 #: An implicit step's slopes are differences of its stages, whose weights add up to about 8.
 _OF_RESIDUALS = 8 * EPS
+#: The share of a delayed slope's tolerance that counts as its error. The margins then allow half.
+_AT_CORNERS = 1 / 32
 #: The most that is put down to the rounding of times, as a share of the time scale. With that
 #: margin, it costs no more than the tolerance yields to them anyway.
 _MOST_FROM_TIMES = 1e-9
@@ -111,15 +113,10 @@ class Roundoff(State):
         `heed` is 1 if the noise that they read counts too, and otherwise 0.
         """
         trial, terms, z = self.trial, self.trial.terms, self.trial.delayed(t, x, end, True)
-        items = zip(z, self.noise.delayed(), self._of_times(t, x, z), strict=True)
-        of_z = [EPS * abs(item) + heed * inherited + blur for item, inherited, blur in items]
-        for i, kind in enumerate(terms.model.kinds):
-            if kind is Kind.INTEGRAL:
-                of_z[i] = of_z[i] + trial.past.rounding_of_integral(i, t)
-            elif terms.model.history is not None and ops.recording():
-                # A slope is judged by what it adds up to in the step.
-                length = trial.end - trial.start if kind is Kind.SLOPE else 1.0
-                of_z[i] = of_z[i] + self._of_history(t - terms.delays(t, x)[i]) / length
+        items = zip(
+            self._of_lookups(t, x, z), self.noise.delayed(), self._of_times(t, x, z), strict=True
+        )
+        of_z = [own + heed * inherited + blur for own, inherited, blur in items]
         # An implicit step hands on the noise of the present state through its linear solve.
         of_x = EPS * abs(terms.driven(x, t)) + (
             heed * self.noise.present() if trial.linear is None else 0.0
@@ -138,6 +135,29 @@ class Roundoff(State):
 
         zeros = np.zeros(terms.model.layout.shape)[()]
         return ops.iterate(lambda k, _: k < 2, try_pattern, (0, zeros))[1]
+
+    def _of_lookups(self, t: float, x: Vector, z: tuple) -> list[Vector]:
+        """The error with which each item of `z` is computed."""
+        trial, terms, found = self.trial, self.trial.terms, [EPS * abs(item) for item in z]
+        for i, (kind, delay) in enumerate(zip(terms.model.kinds, terms.delays(t, x), strict=True)):
+            if kind is Kind.INTEGRAL:
+                found[i] = found[i] + trial.past.rounding_of_integral(i, t)
+            elif terms.model.history is not None and ops.recording():
+                # A slope is judged by what it adds up to in the step.
+                length = trial.end - trial.start if kind is Kind.SLOPE else 1.0
+                found[i] = found[i] + self._of_history(t - delay) / length
+            if kind is Kind.SLOPE and trial.linear is not None:
+                found[i] = found[i] + self._of_corners(i, t - delay, z[i])
+        return found
+
+    def _of_corners(self, i: int, t: float, slope: Vector) -> Vector:
+        """Two pieces meet with different slopes, and a stiff component would follow that."""
+        tolerance, past = self.trial.tolerance, self.trial.past
+        size = abs(past.search(i, ops.smaller(t, self.trial.start)))
+        usual = tolerance.relative(size, tolerance.reading_scales()[1], tolerance.rtol)
+        share = ops.where(self.trial.is_fixed, 0.0, _AT_CORNERS)
+        length = ops.larger(tolerance.time_scale, self.trial.end - self.trial.start)
+        return share * (tolerance.rtol * abs(slope) + usual / length)
 
     @ops.rare
     def _of_history(self, t: float) -> Vector:

@@ -131,3 +131,12 @@ def test_thousands_of_switches_keep_returning_through_two_delays():
         slopes[k] = 0.45 * (slopes[k - 10_000] + slopes[k - 13_700])
     sol = solve_dde(DDE(fun, 0.0, [DelayedDerivative(1), DelayedDerivative(1.37)], (0, 5)))
     assert sol.y[0, -1] == pytest.approx(slopes.sum() / 1e4, rel=1e-6)
+
+
+@pytest.mark.parametrize("mass", [0, 1e-7])
+def test_a_fast_component_may_follow_a_delayed_slope(mass):
+    fun, history = lambda t, x, z: [np.cos(t), z[0] - x[1]], lambda t: [np.sin(t), 0]
+    sol = solve_dde(DDE(fun, history, DelayedDerivative(1), (0, 20), mass=[1, mass]))
+    times = np.linspace(0.5, 20, 40)
+    assert_allclose(sol(times)[1], np.cos(times - 1 - mass), atol=1e-6)
+    assert len(sol.t) < 5000
