@@ -295,6 +295,13 @@ def _normalize(signal):
 
 
 def draw_chain(rng):
+    try:
+        return _chain(rng)
+    except reference.Unresolved:
+        return draw_chain(rng)
+
+
+def _chain(rng):
     chain = Chain(rng, is_complex=rng.random() < 0.12)
     chain.features |= {"complex"} if chain.is_complex else set()
     sources = doses, doses, doses_on_demand, infusion, measured_past, fading_loop

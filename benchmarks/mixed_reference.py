@@ -14,7 +14,11 @@ TO_SERIES = np.linalg.inv(legendre.legvander(POINTS, 15))
 #: From the slopes at the points of a panel of length 1 to the changes since its start.
 INTEGRATION = legendre.legvander(POINTS, 16) @ legendre.legint(TO_SERIES, lbnd=-1) / 2
 FRACTIONS = (POINTS + 1) / 2
-ACCURACY, SHORTEST = 1e-10, 1e-10
+ACCURACY, SHORTEST, MOST_PANELS = 1e-10, 1e-10, 20_000
+
+
+class Unresolved(Exception):
+    """The panels are following the rounding errors of their input, so there is no answer."""
 
 
 class Signal:
@@ -66,6 +70,8 @@ def march(signal, end, corners, values_on, echo=None):
                 ends.append((start + ends[-1]) / 2)
                 continue
             signal.append(start := ends.pop(), values)
+            if len(signal.edges) > MOST_PANELS:
+                raise Unresolved
             if echo:
                 heapq.heappush(stops, start + echo)
             yield times, values
