@@ -22,24 +22,14 @@ def has_left_its_branch(trial: Trial, pattern: Vector) -> bool:
     linear, rows, piece = trial.linear, trial.past.rows, trial.past.count
     if linear is None or not ops.recording():
         return False
-    t, start, x = trial.time(1.0), rows[piece, 0], rows[piece + 1, 0]
+    t, x = trial.time(1.0), rows[piece + 1, 0]
+    z, first = trial.delayed(t, x, trial.end, True), pattern * trial.tolerance.weights()
+    if trial.steepness is not None:  # no stage has seen Newton's last correction
+        trial.steepness.watch(t, x, z, True)
 
-    def relative_change(dx: Vector) -> Vector:
-        at_end = linear.jacobian.along(t, x, trial.delayed(t, x, trial.end, True), dx)
-        return linear.real.again(at_end - linear.real.product(dx))
+    def relative_change(count: int, _: Vector, dx: Vector) -> tuple[int, Vector, Vector]:
+        at_end = linear.jacobian.along(t, x, z, dx)
+        return count + 1, dx, linear.real.again(at_end - linear.real.product(dx))
 
-    def iterate(count: int, _: Vector, dx: Vector) -> tuple[int, Vector, Vector]:
-        return count + 1, dx, relative_change(dx)
-
-    def test() -> bool:
-        first = pattern * trial.tolerance.weights()
-        _, before, after = ops.iterate(lambda count, *_: count < 2, iterate, (0, first, first))
-        return are_opposed(trial, before, before - after)
-
-    # Without algebraic equations, branches meet where a component is zero.
-    changes_sign = ((start < 0) != (x < 0)).any()
-    return (
-        test()
-        if trial.terms.model.has_constraints
-        else ops.branch(changes_sign, test, lambda: False)
-    )
+    _, before, after = ops.iterate(lambda count, *_: count < 2, relative_change, (0, first, first))
+    return are_opposed(trial, before, before - after)

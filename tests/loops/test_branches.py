@@ -73,3 +73,22 @@ def test_a_step_of_the_input_leads_to_the_root_on_the_same_branch(name):
     for first, last in itertools.permutations(roots, 2):
         problem = DDE(balance, [0, first], 1, (0, 2), args=(curve(first), curve(last)), mass=[1, 0])
         assert solve_dde(problem).y[1, -1] == pytest.approx(last, abs=1e-7)
+
+
+@pytest.mark.parametrize(("rate", "constant"), [(1e9, 1e-10), (1e9, 0), (1e10, 1e-9)])
+def test_fast_binding_stops_at_saturation(rate, constant):
+    def binding(t, x, z, rate, constant):
+        return [0.2, rate * ((z[0] - x[1]) * (1 - x[1]) - constant * x[1])]
+
+    sol = solve_dde(DDE(binding, [0, 0], 1, (0, 20), args=(rate, constant)))
+    assert sol([3.5, 20])[1] == pytest.approx([0.5, 1], rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Failed at")
+@pytest.mark.parametrize(("rate", "constant"), [(1e4, 1e-9), (1, 1e-10)])
+def test_newtons_last_correction_does_not_pass_a_pole(rate, constant):
+    def switch(t, x, z, rate, K):
+        return [0.1, rate * (z[0] * (1 - x[1]) / (K + 1 - x[1]) - x[1] / (K + x[1]))]
+
+    sol = solve_dde(DDE(switch, [0.5, 0.5], 1, (0, 21), args=(rate, constant)))
+    assert sol.y[1].max() == pytest.approx(1, abs=1e-7)
