@@ -382,3 +382,15 @@ def test_a_small_tail_counts_if_its_errors_are_small_too(tail):
 def test_a_sensitivity_is_right_late_in_a_decay(t):
     model = lambda k: DDE(lambda t, x, z, k: -k * x, 1.0, 1, (0, 100), args=(k,))
     assert_allclose(sensitivity(model, {"k": 1.0}, t)["k"], -t * np.exp(-t), rtol=1e-5)
+
+
+def test_the_time_of_a_dose_at_the_start_has_a_sensitivity_on_one_side():
+    def model(when):
+        return DDE(
+            lambda t, x, z: [-x[0], z[0]], [0, 0], 0.5, (0, 9), impulses=Impulse(when, [1, 0])
+        )
+
+    found = sensitivity(model, {"when": 0.0}, [3.0])["when"]
+    assert_allclose(found.ravel(), [np.exp(-3), -np.exp(-2.5)], rtol=1e-5)
+    with pytest.raises(ValueError, match="jump on both sides"):
+        sensitivity(model, {"when": 0.0}, [0.0, 3.0])

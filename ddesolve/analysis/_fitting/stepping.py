@@ -13,8 +13,8 @@ Function: TypeAlias = Callable[[np.ndarray], np.ndarray]
 #: A good step changes a row by this share of its variation, or by `_LEEWAY` times more or less.
 SHARE, _LEEWAY = 1e-4, 10.0
 _MOST_GROWTH, _MOST_TRIES = 1e4, 20
-#: The first step from zero that a model may be expected to take.
-_LEAST_FROM_ZERO = 1e-8
+#: From zero: the first step that is tried, and the least that a model may be expected to take.
+_FIRST_FROM_ZERO, _LEAST_FROM_ZERO = 1e-24, 1e-8
 #: Rounding errors that add up over a solve spoil a change below this share of a row's level.
 _LEAST_CHANGE = 1e4 * EPS
 _OUT_OF_BOUNDS = "They are out of bounds."
@@ -97,7 +97,7 @@ class Stepper(NamedTuple):
         """A parameter that is zero starts from a tiny step, since a huge one may take long."""
         size = abs(self.point[i])
         least, most = self._range(i)
-        pair, best = self.pair(i, max(guess or SHARE * size or 1e-24, least)), None
+        pair, best = self.pair(i, max(guess or SHARE * size or _FIRST_FROM_ZERO, least)), None
         obstacle = ""
         for _ in range(_MOST_TRIES):
             share, obstacle = self._share(i, pair), pair.obstacle or obstacle
@@ -110,6 +110,9 @@ class Stepper(NamedTuple):
             if 0.6 < step / pair.step < 1.6:
                 break
             pair = self.pair(i, step)
+        else:
+            if not size and most < _FIRST_FROM_ZERO:  # each step does either nothing or too much
+                return pair._replace(obstacle=obstacle or "Its values jump on both sides.")
         best = best or pair
         # If the model allows only tiny steps, the lack of an effect shows nothing.
         is_blind = _LEEWAY * best.step < (SHARE * size or _LEAST_FROM_ZERO)
