@@ -131,7 +131,8 @@ class DistributedDelay:
             support = cast(_Distribution, kernel).support()
         elif hasattr(kernel, "pdf"):
             raise TypeError(
-                "kernel is a family of distributions; give its parameters, as in gamma(3)"
+                "kernel is a family of distributions; give its parameters, as in gamma(3), or "
+                "none, as in rv_histogram(data)()"
             )
         elif callable(kernel):
             checks.signature("kernel", kernel, "s")
