@@ -14,6 +14,7 @@ from .._base.answers import Answers, Kind
 from .._base.layout import Layout
 from .._base.names import Names, show_state
 from .._base.ops import T, Vector
+from .._base.times import resolution_near
 from .._dense.slopes import history_slope
 from .._dense.trajectory import Driver, History, history_at
 from ..delays import Item, OneDelay, delays_in
@@ -238,7 +239,9 @@ class Equation:
 
     def time_scale(self, delays: np.ndarray) -> float:
         """A length of time that is typical of a path with these delays, whatever its units."""
-        return min(self.t1 - self.t0, max(delays.tolist()) or math.inf)
+        longest, span = max(delays.tolist()), self.t1 - self.t0
+        # A delay that is lost in the rounding of times is as good as none.
+        return min(span, longest) if longest > 10 * resolution_near(self.t0, self.t1) else span
 
     def swept_values(self, paths: range) -> np.ndarray:
         """The values of all sweeps side by side, of shape (len(paths), k)."""

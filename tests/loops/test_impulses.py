@@ -307,3 +307,10 @@ def test_a_change_that_is_not_finite_fails_the_solve(when, engine):
 def test_a_bad_impulse_is_explained(impulses, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve_dde(still(impulses(), {"a": 0, "b": 0}))
+
+
+@pytest.mark.parametrize("lag", [0, 1e-17, 1e-14, 1e-12])
+def test_a_dose_passes_a_delay_that_is_lost_in_rounding(lag):
+    fun, dose = lambda t, x, z: [-2 * x[0], 2 * z[0]], Impulse(2, [1, 0])
+    sol = solve_dde(DDE(fun, [0, 0], lag, (0, 10), impulses=dose))
+    assert sol.y[1, -1] == pytest.approx(1 - math.exp(-16), rel=1e-7)
