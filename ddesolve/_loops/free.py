@@ -126,18 +126,19 @@ class FreeLoop(State):
         return can_go_on & finder.has_room(_SPARE_ROOTS) & ops.negate(finder.is_paused)
 
     def _work(self) -> None:
-        def finish() -> None:
-            self._sample()
-            self.finish_path()
-
         def change_path() -> None:
-            ops.branch(self.status == NEW, self._begin_path, finish)
+            ops.branch(self.status == NEW, self._begin_path, self._end_path)
 
         ops.branch(self.status == RUNNING, self._attempt, change_path)
 
     @ops.subroutine
     def _sample(self) -> None:
         self.sampler.catch_up()
+
+    @ops.rare
+    def _end_path(self) -> None:
+        self._sample()
+        self.finish_path()
 
     @ops.rare
     def _begin_path(self) -> None:

@@ -38,7 +38,7 @@ class Sharpness(State):
         can_improve = can_improve & (trial.end - trial.start > 8 * trial.slack)
         return ops.branch(may_cross & can_improve, lambda: self._judge(used), lambda: False)
 
-    @ops.subroutine
+    @ops.rare
     def _judge(self, used: float) -> bool:
         trial, excess = self.trial, self._excess()
         most = ops.larger(trial.tolerance.rtol / LEAST_FOLLOWED, 1.0)
