@@ -29,13 +29,15 @@ class Damping(NamedTuple):
     def shares(self) -> tuple[float, float]:
         """The largest share that helps, and the largest that also passes no fold."""
         (share,) = ops.iterate(self._overshoots, lambda share: (share / 2,), (1.0,))
+        size = self.trial.norm(self.change)
 
         def shorten(part: float, safe: float, passed: int) -> tuple[float, float, int]:
             is_straight, less = self._is_straight(part), _RATIO * part
             return less, ops.where(is_straight, safe, less), ops.where(is_straight, passed + 1, 0)
 
         def goes_on(part: float, _: float, passed: int) -> bool:
-            return (passed < _IN_A_ROW) & (part > _LEAST_SHARE)
+            # At a corner, or with a poor Jacobian, no share is straight.
+            return (passed < _IN_A_ROW) & (part > _LEAST_SHARE) & (part * size > 1)
 
         _, safe, passed = ops.iterate(goes_on, shorten, (share, share, 0))
         helpful = ops.where(share > _LEAST_SHARE, share, 1.0)
@@ -52,8 +54,8 @@ class Damping(NamedTuple):
         return (share > _LEAST_SHARE) & ops.negate(is_better)
 
     def _is_straight(self, share: float) -> bool:
-        """Whether the equations are nearly linear up to there. A single tolerance always counts."""
+        """Whether the equations are nearly linear up to there."""
         trial, rest, step = self.trial, self.rest(share), share * self.change
         is_near = trial.norm(rest - self.change + step) <= _MOST_BEND * trial.norm(step)
         has_turned = are_opposed(trial, step, rest - self.rest((1 + _BEYOND) * share))
-        return (is_near & ops.negate(has_turned)) | (trial.norm(step) <= 1)
+        return is_near & ops.negate(has_turned)

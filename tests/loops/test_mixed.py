@@ -12,6 +12,7 @@ SEEDS = {
     "a strict tolerance in Newton's iteration": 119,
     "a dose just above a threshold": 132,
     "a large system whose state moves a delay": 252,
+    "a jump of an algebraic component out of a deep decay": 311,
 }
 
 
