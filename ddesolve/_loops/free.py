@@ -151,7 +151,7 @@ class FreeLoop(State):
         if self.finder is not None:
             self.finder.begin(time_scale)
         if self.sharpness is not None:
-            self.sharpness.strictness = 1.0
+            self.sharpness.begin()
         self.jumps.apply_first_impulses()
         y = past.rows[past.count, 0]
         delays = terms.delays(terms.t0, y)

@@ -1,6 +1,6 @@
-"""Tightens the tolerance near the roots of an event that magnifies the error of the state.
+"""Tightens the tolerance for an event that magnifies the error of the state.
 
-The slope of a stiff component is such an event: it multiplies that error by the component's rate.
+The slope of a stiff component is such an event, and so is a small gap between large components.
 """
 
 from functools import reduce
@@ -9,16 +9,18 @@ import numpy as np
 
 from .._base import ops
 from .._base.state import State
+from .._base.times import rounding
 from .events import Finder
-from .tolerance import LEAST_FOLLOWED
 from .trial import Trial
 
-#: A root may be off by this many times `rtol`, as a share of the time since the root before. The
-#: errors of the steps in between add up to about as much.
+#: A function may be off by this many times `rtol`: of its distance from zero, or of what its slope
+#: would add up to since its last root. The errors of many steps add up to about as much.
 _IN_TOLERANCES = 100.0
-#: In a step without a root, a function may be off by this share of its distance from zero. The
-#: estimate can be tens of times too small where a stiff component follows the pieces of the past.
-_SHARE_OF_GAP = 0.01
+#: While the tolerance is the usual one, only one in this many steps without a root is looked at.
+#: At first, the interval is this many times shorter than the path so far.
+_INTERVAL = 16.0
+#: Each step keeps this share of the strictness, since the errors of steps vary by chance.
+_FADING = 0.5
 #: A step is not taken again for a tolerance that is stricter by less than this factor.
 _LEAST_GAIN = 1.5
 
@@ -30,19 +32,26 @@ class Sharpness(State):
     patterns: np.ndarray
     #: The factor by which the next step's tolerance is to be stricter.
     strictness: float = 1.0
+    wait: float = 0.0
+
+    def begin(self) -> None:
+        self.strictness, self.wait = 1.0, 0.0
 
     def turns_down(self, may_cross: bool) -> bool:
-        """Whether the step leaves a root too vague. Its error then says by how much."""
-        trial, used, self.strictness = self.trial, self.strictness, 1.0
+        """Whether the step leaves an event too vague. Its error then says by how much."""
+        trial, self.wait = self.trial, self.wait - 1
         can_improve = (trial.error > 0) & (trial.error <= 1)
         can_improve = can_improve & (trial.end - trial.start > 8 * trial.slack)
-        return ops.branch(may_cross & can_improve, lambda: self._judge(used), lambda: False)
+        is_due = may_cross | (self.wait <= 0) | (self.strictness > 1)
+        return ops.branch(is_due & can_improve, self._judge, lambda: False)
 
     @ops.rare
-    def _judge(self, used: float) -> bool:
-        trial, excess = self.trial, self._excess()
-        most = ops.larger(trial.tolerance.rtol / LEAST_FOLLOWED, 1.0)
-        self.strictness = ops.clamp(excess / trial.usual_error, 1.0, most)
+    def _judge(self) -> bool:
+        trial, used = self.trial, self.strictness
+        self.wait = ops.smaller(trial.index / _INTERVAL, _INTERVAL)
+        most = ops.larger(trial.tolerance.rtol / rounding(1.0), 1.0)
+        needed = ops.larger(_FADING * used, self._excess() / trial.usual_error)
+        self.strictness = ops.clamp(needed, 1.0, most)
         error = trial.usual_error * self.strictness
         is_vague = (error > 1) & (self.strictness > _LEAST_GAIN * used)
         trial.error = ops.where(is_vague, error, trial.error)
@@ -61,6 +70,6 @@ class Sharpness(State):
             low, high = reduce(ops.smaller, values), reduce(ops.larger, values)
             error = ops.larger(abs(moved[0][k] - values[1]), abs(moved[1][k] - values[1]))
             change = (high - low) / h * self.finder.time_since_root(k, view.end)
-            allowed = ops.larger(_SHARE_OF_GAP * ops.larger(low, -high), share * change)
+            allowed = share * ops.larger(ops.larger(low, -high), change)
             excess = ops.where(error > excess * allowed, error / allowed, excess)
         return excess

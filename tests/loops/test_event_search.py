@@ -121,3 +121,13 @@ def test_a_quick_return_after_a_jump_across_zero_is_a_root():
     problem = DDE(lambda t, x, z: -1e4 * x, 0, 100, (0, 1.01), impulses=Impulse(1, 1))
     sol = solve_dde(problem, events=lambda t, x, z: x - 0.5)
     assert_allclose(sol.t_events[0] - 1, [0, np.log(2) / 1e4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("carrier", [1, 1e4])
+def test_an_event_may_read_a_small_gap_between_large_components(carrier):
+    def phases(t, x, z, carrier):
+        return [carrier, carrier + 1.2 + np.sin(x[0] - x[1])]
+
+    slip = lambda t, x, z, _: np.sin((x[1] - x[0]) / 2)
+    sol = solve_dde(DDE(phases, [0, 0], 1, (0, 50), args=(carrier,)), events=slip)
+    assert_allclose(sol.t_events[0], 2 * np.pi / np.sqrt(0.44) * np.arange(1, 6), rtol=1e-5)
