@@ -146,18 +146,19 @@ class Roundoff(State):
                 # A slope is judged by what it adds up to in the step.
                 length = trial.end - trial.start if kind is Kind.SLOPE else 1.0
                 found[i] = found[i] + self._of_history(t - delay) / length
-            if kind is Kind.SLOPE and trial.linear is not None:
-                found[i] = found[i] + self._of_corners(i, t - delay, z[i])
+            if kind is Kind.SLOPE:
+                found[i] = found[i] + self._of_delayed_slope(i, t - delay, z[i])
         return found
 
-    def _of_corners(self, i: int, t: float, slope: Vector) -> Vector:
-        """Two pieces meet with different slopes, and a stiff component would follow that."""
-        tolerance, past = self.trial.tolerance, self.trial.past
-        size = abs(past.search(i, ops.smaller(t, self.trial.start)))
-        usual = tolerance.relative(size, tolerance.reading_scales()[1], tolerance.rtol)
-        share = ops.where(self.trial.is_fixed, 0.0, _AT_CORNERS)
-        length = ops.larger(tolerance.time_scale, self.trial.end - self.trial.start)
-        return share * (tolerance.rtol * abs(slope) + usual / length)
+    def _of_delayed_slope(self, i: int, t: float, slope: Vector) -> Vector:
+        """A piece's slope is a difference of its ends, and does not quite meet the next piece's."""
+        trial, past = self.trial, self.trial.past
+        state, h = past.search(i, ops.smaller(t, trial.start)), trial.end - trial.start
+        width = past.knots[past.cursors[i] + 1] - past.knots[past.cursors[i]]
+        error = ops.where((t > trial.terms.t0) & (width > 0), 2 * EPS / width, 0.0) * abs(state)
+        if trial.linear is not None:  # a stiff component would follow each corner
+            error = error + _AT_CORNERS * trial.tolerance.of_slope(state, slope, h)
+        return ops.where(trial.is_fixed, 0.0, 1.0) * error
 
     @ops.rare
     def _of_history(self, t: float) -> Vector:

@@ -6,6 +6,7 @@ far larger ones, or on top of a large offset, as anywhere.
 """
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -48,7 +49,7 @@ _SHARE_FOR_ERRORS = 1 / 8
 _DIFFERENCE = 1.5e-8  # the square root of the rounding unit
 #: The rows of `Tolerance.components`.
 _ALLOWED, _ERROR, _SIZE, _REACH, _PEAK, _VARIATION = range(6)
-_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR, _WEIGHT, _RECENT = range(6, 12)
+_IS_NEW, _ATOL, _FLOOR, _HIGHEST_FLOOR, _WEIGHT, _RECENT, _CHANGE, _RECENT_CHANGE = range(6, 14)
 
 
 class Tolerance(State):
@@ -68,8 +69,11 @@ class Tolerance(State):
     #: For each component. In the latest step: the tolerance, the error, the size, and the distance
     #: from the origin. So far: the largest size, and the largest distance. Then whether it is still
     #: leaving zero, its absolute tolerance, and its floor, now and at its highest. Last, the
-    #: tolerance for the latest finite guess of an implicit step, and the recent distance.
+    #: tolerance for the latest finite guess of an implicit step, the recent distance, and the
+    #: change in a step, with and without the latest.
     components: np.ndarray
+    #: If the equation reads slopes, a component's variation is at most its recent change in a step.
+    reads_slopes: Literal[True, False]
     #: None without distributed delays.
     hidden: Hidden | None
     #: Whether the floor is for a unit of time, and not for a step.
@@ -87,7 +91,7 @@ class Tolerance(State):
     #: Whether a path has ended with a component that was real, but too small for the guess.
     is_guess_wrong: bool = False
 
-    ROWS = 12
+    ROWS = 14
 
     def begin(self, y: Vector, time_scale: float) -> None:
         size, rows = self.layout.magnitude(y), self.components
@@ -96,6 +100,7 @@ class Tolerance(State):
         self.origin[0], rows[_PEAK], rows[_HIGHEST_FLOOR] = y, size, 0.0
         rows[_ATOL], rows[_ALLOWED] = self.atol[0], self.atol[0] + self.rtol * size
         rows[_VARIATION], rows[_WEIGHT], rows[_RECENT] = 0.0, 0.0, 0.0
+        rows[_RECENT_CHANGE] = 0.0
         if self.hidden is not None:  # these never get the user's atol
             self.hidden.begin(y)
             is_relative = is_relative | (self.hidden.is_hidden & ops.negate(self.is_fixed))
@@ -113,6 +118,11 @@ class Tolerance(State):
             start, end = self.hidden.measured(start, end, h)
         rows[_SIZE] = size = np.maximum(magnitude(start), magnitude(end))
         rows[_REACH] = reach = np.maximum(magnitude(end - self.origin[0]), rows[_RECENT])
+        if self.reads_slopes:
+            # A slope is then right to some tens of tolerances, however far its component has gone.
+            change = magnitude(end - start) + LEAST_FOLLOWED / (_MOST_OFFSET * self.rtol) * size
+            rows[_CHANGE] = np.maximum(change, rows[_RECENT_CHANGE])
+            reach = np.minimum(reach, self.strictness * rows[_CHANGE])
         rtol = self.rtol * ops.clamp(h * (_MANY_STEPS / self.time_scale), self.tightening, 1.0)
         relative = self.relative(size, reach, rtol)
         relative = relative if self.hidden is None else relative * self.hidden.stretch(h)
@@ -136,6 +146,14 @@ class Tolerance(State):
         """The relative part of the tolerance."""
         offset = rounding(size) + self.unbounded
         return np.minimum(rtol * size, (_MOST_OFFSET * rtol) * variation + offset)
+
+    def of_slope(self, state: Vector, slope: Vector, h: float) -> Vector:
+        """A packed state: about the tolerance that a delayed slope has, for a step of `h`."""
+        rows, packed = self.components, self.layout.for_each_part
+        length = ops.larger(self.time_scale, h)
+        change = length * (abs(slope) + packed(rows[_RECENT_CHANGE]) / h)
+        variation = np.minimum(packed(rows[_VARIATION]), change)
+        return self.rtol * abs(slope) + self.relative(abs(state), variation, self.rtol) / length
 
     def reading_scales(self) -> tuple[Vector, Vector]:
         """Two packed states: the absolute tolerance of the past, and each component's variation."""
@@ -186,6 +204,8 @@ class Tolerance(State):
         ops.when(self.has_new, settle)
         rows[_PEAK], rows[_RECENT] = np.maximum(rows[_PEAK], rows[_SIZE]), _FADING * rows[_REACH]
         rows[_VARIATION] = np.maximum(rows[_VARIATION], rows[_REACH])
+        if self.reads_slopes:
+            rows[_RECENT_CHANGE] = _FADING * rows[_CHANGE]
         if self.hidden is not None:
             self.hidden.accept()
             atol = self.hidden.absolute(self.atol[0], rows[_PEAK], self.rtol)

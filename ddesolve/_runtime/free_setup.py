@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .._base.answers import Kind
 from .._loops.controller import Controller
 from .._loops.crossings import Crossings
 from .._loops.echoes import Echoes
@@ -152,6 +153,7 @@ def _make_tolerance(job: Job, steps: Adaptive, is_fixed: bool) -> Tolerance:
         atol=atol.reshape(1, *layout.shape),
         tightening=0.03 if steps.has_default_rtol else 1.0,
         is_automatic=steps.atol is None,
+        reads_slopes=Kind.SLOPE in job.equation.kinds,
         negligible=NEGLIGIBLE if steps.guesses_sizes else 0.0,
         origin=np.empty((1, *layout.packed_shape)),
         is_fixed=is_fixed,

@@ -140,3 +140,12 @@ def test_a_fast_component_may_follow_a_delayed_slope(mass):
     times = np.linspace(0.5, 20, 40)
     assert_allclose(sol(times)[1], np.cos(times - 1 - mass), atol=1e-6)
     assert len(sol.t) < 5000
+
+
+@pytest.mark.parametrize("mass", [0, 1e-3])
+def test_a_delayed_slope_is_right_however_far_its_component_has_gone(mass):
+    fun = lambda t, x, z: [1 + 0.5 * np.sin(t), z[0] - x[1]]
+    sol = solve_dde(DDE(fun, [0, 0], DelayedDerivative(1), (0, 1000), mass=[1, mass]))
+    times = np.linspace(990, 1000, 200)
+    wanted = 1 + 0.5 * (np.exp(1j * (times - 1)) / (1 + 1j * mass)).imag
+    assert_allclose(sol(times)[1], wanted, atol=5e-6)
