@@ -153,10 +153,10 @@ def powers_of(rows: np.ndarray, index: int) -> list[Vector]:
     return [later - earlier for earlier, later in zip(before, [*bubbles, 0.0], strict=True)]
 
 
-def shortened(rows: np.ndarray, index: int, theta: float) -> tuple[Vector, tuple[Vector, ...]]:
-    """The end and the bubbles of the part of a piece up to the fraction `theta`."""
+def shortened(rows: np.ndarray, index: int, theta: float) -> tuple[Vector, ...]:
+    """The bubbles of the part of a piece up to the fraction `theta`."""
     scaled = [item * theta**power for power, item in enumerate(powers_of(rows, index), start=1)]
-    return blend(rows, index, theta), bubbles_from_powers(scaled)
+    return bubbles_from_powers(scaled)
 
 
 def fitting_fractions(degree: int) -> np.ndarray:

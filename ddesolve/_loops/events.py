@@ -12,7 +12,7 @@ from .._base.ops import Vector
 from .._base.ranges import STATE, TIME, Enclosable, Findings, Range, Source, any_feature, sampled
 from .._base.state import PerPath, State
 from .._base.times import EPS, resolution
-from .._dense.pieces import blend, fraction, slope_at
+from .._dense.pieces import fraction, slope_at
 from .past import Past
 from .roots import Bracket, Search, Values, any_of, chosen, has_nan
 
@@ -163,7 +163,7 @@ class Finder(State):
     def _state(self, t: float) -> Vector:
         past, piece = self.past, self.piece
         is_at_end = t >= past.knots[piece + 1]  # a jump has no width
-        return blend(past.rows, piece, ops.where(is_at_end, 1.0, fraction(past.knots, piece, t)))
+        return past.at_root(piece, ops.where(is_at_end, 1.0, fraction(past.knots, piece, t)))
 
     @ops.subroutine
     def _delayed(self, t: float, x: Vector) -> tuple:
@@ -340,7 +340,7 @@ class Finder(State):
         progress[STOP] = ops.where(stops, t, progress[STOP])
 
     def _is_old(self, k: int, t: float, is_rounding: bool) -> bool:
-        """Whether a root is the one at which the solve has started, or the state has jumped.
+        """Whether a root is the one at which the solve has started, or the last one again.
 
         The solution leaves such a root only slowly at times, and rounding makes it look like more.
         `is_rounding` tells that the function has not left its own rounding since then.
@@ -349,8 +349,8 @@ class Finder(State):
         is_close = (share < _AT_THE_START) | ((share <= _IN_ROUNDING) & is_rounding)
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
-        is_rebound = (self.anchor > t0) & was_on_root & (share <= 1e-6) & is_rounding
         has_drifted = was_on_root & (self.events[_SWING, k] < self.events[_DRIFT, k])
-        is_old = (t - t0 <= resolution(abs(t0))) | is_restart | is_rebound | has_drifted
+        flickers = (t - self.events[_LAST_ROOT, k] <= 1e-6 * self.time_scale) & is_rounding
+        is_old = (t - t0 <= resolution(abs(t0))) | is_restart | flickers | has_drifted
         is_first = self.events[_LAST_ROOT, k] < t0
         return is_old & ops.negate(is_first & (self.events[_JUMPS_AT_START, k] > 0))

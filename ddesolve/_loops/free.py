@@ -18,7 +18,7 @@ from . import branches, guess, kinks, leaps
 from .controller import Controller
 from .crossings import Crossings, least
 from .echoes import Echoes
-from .events import CUT, Finder
+from .events import CUT, STOP, Finder
 from .jumps import Jumps
 from .losses import Losses
 from .model import Terms
@@ -392,8 +392,10 @@ class FreeLoop(State):
         """Accept the step, as far as the first event that sets off an impulse."""
         trial = self.trial
         ops.when(may_cross, lambda: finder.scan_piece(self.past.count))
-        if self.terms.model.triggers:
-            ops.when(finder.progress[CUT] < trial.end, lambda: trial.shorten(finder.progress[CUT]))
+        if self.terms.model.triggers or self.past.has_fine_search:
+            stop = finder.progress[STOP] if self.past.has_fine_search else math.inf
+            end = ops.smaller(finder.progress[CUT], stop)
+            ops.when(end < trial.end, lambda: trial.shorten(end))
         # If the log of roots is full, the step is taken again, and its search goes on.
         ops.when(finder.has_finished_step(), lambda: self._accept(h))
         self._stop_if(ops.negate(finder.is_running()) & (self.status < DONE), DONE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -37,6 +38,9 @@ class Past(State):
     rows: PerPath
     #: For each delay, the piece that it read last. The next search starts there.
     cursors: np.ndarray
+    #: Whether events are searched in adaptive steps, which can be so short that a value's flicker
+    #: from rounding would show as many roots.
+    has_fine_search: Literal[True, False]
     first: int = 0
     count: int = 0
     #: How far back the history has been read by a search.
@@ -56,8 +60,12 @@ class Past(State):
     def within(self, piece: int, theta: float) -> Vector:
         """The state at a fraction of a piece."""
         # Algebraic components would follow every flicker of a value that passes a threshold.
-        read = monotone_blend if self.terms.model.has_constraints else blend
-        return read(self.rows, piece, theta)
+        is_monotone = self.terms.model.has_constraints or self.has_fine_search
+        return (monotone_blend if is_monotone else blend)(self.rows, piece, theta)
+
+    def at_root(self, piece: int, theta: float) -> Vector:
+        """As `within`, for events. A step that ends at a root gets exactly this state."""
+        return (monotone_blend if self.has_fine_search else blend)(self.rows, piece, theta)
 
     def delayed(
         self,

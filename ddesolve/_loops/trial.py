@@ -138,9 +138,9 @@ class Trial(State):
         past = self.past
         if self.terms.brownian is not None:
             self.terms.brownian.keep_rest(self.index, self.start, self.end)
-        past.store(
-            past.count, *shortened(past.rows, past.count, fraction(past.knots, past.count, end))
-        )
+        theta = fraction(past.knots, past.count, end)
+        bubbles = shortened(past.rows, past.count, theta)
+        past.store(past.count, past.at_root(past.count, theta), bubbles)
         self.end = past.knots[past.count + 1] = end
         self.slack = self.slack_near(end)
 

@@ -61,6 +61,9 @@ class Run(ABC):
             convolutions=make_convolutions(job, paths[0], schedule.lags is not None, self._empty),
             knots=np.empty(capacity + 1),
             rows=self._empty(capacity + 1, job.degree, *shape),
+            has_fine_search=schedule.grid is None
+            and bool(job.equation.watched)
+            and not job.has_python_events,
             cursors=np.zeros(len(schedule.delays), dtype=int),
         )
         self.past.knots[0] = job.equation.t0

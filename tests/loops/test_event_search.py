@@ -131,3 +131,23 @@ def test_an_event_may_read_a_small_gap_between_large_components(carrier):
     slip = lambda t, x, z, _: np.sin((x[1] - x[0]) / 2)
     sol = solve_dde(DDE(phases, [0, 0], 1, (0, 50), args=(carrier,)), events=slip)
     assert_allclose(sol.t_events[0], 2 * np.pi / np.sqrt(0.44) * np.arange(1, 6), rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", [0, 20, 310.15, 101325])
+@pytest.mark.parametrize("direction", [0, 1])
+@pytest.mark.parametrize("is_delayed", [False, True])
+def test_a_root_on_a_switch_counts_once_at_any_level(level, direction, is_delayed):
+    relay = lambda t, x, z, level: 0.01 if z < level else -0.01
+    if is_delayed:
+        passes = event(lambda t, x, z, level: z - level, direction=direction)
+    else:
+        passes = event(lambda t, x, z, level: x - level, direction=direction)
+    sol = solve_dde(DDE(relay, level - 0.0025, 0.5, (0, 40), args=(level,)), events=passes)
+    wanted = 0.25 + 0.5 * is_delayed + np.arange(0, 40, 1 + direction)
+    assert_allclose(sol.t_events[0], wanted, atol=1e-5)
+
+
+def test_a_solve_may_start_on_a_switch_that_is_also_an_event():
+    fun = lambda t, x, z: [np.cos(t), 1.0 * (x[0] > 20) - x[1] + 0.1 * z[1]]
+    sol = solve_dde(DDE(fun, [20, 0], 1, (0, 10)), events=lambda t, x, z: x[0] - 20)
+    assert_allclose(sol.t_events[0], np.pi * np.arange(1, 4), rtol=1e-6)
