@@ -159,7 +159,7 @@ class Watchdog:
         return self._diagnose(step, is_hopeless, has_switches=switches > attempts / 100)
 
     def _is_dying_out(self, before: _Mark, now: _Mark, step: float) -> bool:
-        """Whether the steps are short only to follow values that are, or will be, negligible."""
+        """Whether the steps are short only to follow values that are negligible, now or soon."""
         tolerance = self._loop.trial.tolerance
         is_limiting = tolerance.limiting()
         is_shrinking = is_limiting & (_STEADY_DECAY * now.sizes < before.sizes)
@@ -168,7 +168,9 @@ class Watchdog:
         if tolerance.stop_following(is_limiting & ~is_steep, now.sizes):
             self.coarse_since.setdefault(self._loop.terms.path, now.t)
             return True
-        return bool(is_shrinking.any()) and step > 1e3 * self._loop.trial.slack
+        # A rise as steep as that is the flank of a pulse, which soon reaches its peak.
+        is_rising = is_limiting & (now.sizes > _STEEP_DECAY * before.sizes) & (before.sizes > 0)
+        return bool((is_shrinking | is_rising).any()) and step > 1e3 * self._loop.trial.slack
 
     @property
     def _recent(self) -> slice:

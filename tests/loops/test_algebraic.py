@@ -213,3 +213,9 @@ def test_an_impulse_counts_each_edge_of_an_algebraic_component():
     falls.direction = -1
     fun, count = lambda t, x, z: [0, 1.0 * (t % 2 > 1) - x[1]], Impulse(falls, [1, 0])
     assert solve_dde(DDE(fun, [0, 0], 2, (0, 20.5), mass=[1, 0], impulses=count)).y[0, -1] == 10
+
+
+def test_an_algebraic_component_climbs_the_flank_of_a_narrow_pulse():
+    fun = lambda t, x, z: 0.5 * z + np.exp(-(((t - 0.5) / 1e-3) ** 2)) - x
+    sol = solve_dde(DDE(fun, 0, 1, (0, 3), mass=[0]))
+    assert_allclose(sol([0.5, 1.5, 2.5])[0], [1, 0.5, 0.25], rtol=1e-6)
