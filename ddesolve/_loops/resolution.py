@@ -99,9 +99,11 @@ class Resolution(State):
     #: or each of many short steps would look through all that one long step would read.
     has_cut: bool = False
     longest: float = math.inf
+    #: How often a step of this path was shortened.
+    cuts: int = 0
 
     def begin(self) -> None:
-        self.count, self.since = self.given, self.trial.terms.t0
+        self.count, self.since, self.cuts = self.given, self.trial.terms.t0, 0
         self.sharp_time, self.has_cut, self.longest = self.since, False, math.inf
         self.finest, self.finest_before = math.inf, self.finest_given
 
@@ -141,6 +143,7 @@ class Resolution(State):
         def shortened() -> float:
             allowed = self._of_constant_delays(start, ops.smaller(h, self.longest))
             self.has_cut = self.has_cut | (allowed < h)
+            self.cuts = ops.where(allowed < h, self.cuts + 1, self.cuts)
             return ops.where(allowed < h, start + allowed, end)
 
         return ops.branch(h > finest, shortened, lambda: end)
@@ -148,6 +151,7 @@ class Resolution(State):
     def after_step(self, i: int, times: Range) -> float:
         """The share of the step to keep, in which the time of delay `i` had this range."""
         share = self._of_delay(i, times.low, times.width) / times.width
+        self.cuts = ops.where(share < 1, self.cuts + 1, self.cuts)
         is_rising = (times.low == times.start) & (times.high == times.end)
         # The delayed time does not move evenly, so the next attempt stops short of the piece.
         return ops.where(share < 1, ops.where(is_rising, 0.9 * share, 0.5), 1.0)

@@ -36,6 +36,7 @@ class _Mark(NamedTuple):
     rejections: int
     breakpoints: int
     switches: int
+    readings: int
     sizes: np.ndarray
 
 
@@ -115,11 +116,12 @@ class Watchdog:
         if loop.checkpoint == self._interval:  # the first checkpoint of this path
             marks.clear()
             first_sizes = loop.trial.tolerance.peaks()
-            marks.append(_Mark(loop.terms.t0, 0, 0, loop.tracker.known_behind, 0, first_sizes))
+            marks.append(_Mark(loop.terms.t0, 0, 0, loop.tracker.known_behind, 0, 0, first_sizes))
         switches = loop.scanner.switches if loop.scanner else 0
         timed = None if loop.terms.model.triggers else loop.jumps.impulses
         stops = loop.tracker.next_known + loop.tracker.next_knot + (timed.count if timed else 0)
-        counts = loop.attempts, loop.rejections, stops, switches
+        readings = loop.resolution.cuts if loop.resolution else 0
+        counts = loop.attempts, loop.rejections, stops, switches, readings
         marks.append(_Mark(t, *counts, self._sizes(loop.past.rows[self._recent, 0])))
         loop.checkpoint += self._interval
         if loop.trial.is_fixed:
@@ -142,6 +144,9 @@ class Watchdog:
             return None
         samples = sum(map(len, loop.terms.data.values()))
         if switches > attempts / 100 and now.attempts < _ATTEMPTS_FOR_A_SAMPLE * samples:
+            return None
+        # Steps that resolve a fine part of the past grow again once they have read it.
+        if now.readings - before.readings > attempts / 4 and switches <= attempts / 100:
             return None
         rest = loop.t1 - now.t
         reach = min(loop.time_scales[loop.terms.path], rest)

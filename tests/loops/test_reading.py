@@ -257,3 +257,12 @@ def test_a_delayed_time_that_turns_back_reads_a_smooth_pulse():
     t = np.linspace(0, 30, 300_001)
     s = np.sqrt(np.pi) / 0.02 * (t - 5 - 3 * np.sin(t) - np.array([[6], [6.05]]))
     assert sol.y[1, -1] == pytest.approx(1 + 10 * trapezoid(erf(s[0]) - erf(s[1]), t), rel=1e-6)
+
+
+def test_a_solve_does_not_give_up_while_it_reads_a_fine_past():
+    def swinging(t, x):
+        return 3.68 + 1.25 * np.sin(6.5 * t)
+
+    fun = lambda t, x, z: [0, z[0], 4500 * (z[0] - x[2])]
+    sol = solve_dde(DDE(fun, [0, 0, 0], swinging, (0, 30), impulses=Impulse(4.74, [1, 0, 0])))
+    assert sol.y[2, -1] == pytest.approx(1)
