@@ -268,8 +268,10 @@ class Tolerance(State):
 
     def scales(self) -> Vector:
         """The size against which an error of each component counts in the long run."""
-        rows = self.components
-        relative = self.relative(rows[_PEAK], rows[_VARIATION], self.rtol)
+        rows, variation = self.components, self.components[_VARIATION]
+        if self.hidden is not None:  # an integrand's change in a step is its level, however steady
+            variation = np.where(self.hidden.kinds[1] > 0, rows[_PEAK], variation)
+        relative = self.relative(rows[_PEAK], variation, self.rtol)
         return (rows[_ATOL] + self._floor(self.time_scale) + relative) / self.rtol
 
     def differences(self, x: Vector) -> Vector:

@@ -13,6 +13,7 @@ SEEDS = {
     "a dose just above a threshold": 132,
     "a large system whose state moves a delay": 252,
     "a jump of an algebraic component out of a deep decay": 311,
+    "a steady integrand on an offset, at rounded times": 495,
 }
 
 
