@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import symengine
 from jitcdde import jitcdde, t, y
+from peer_problems import compile_jitcdde
 from timing import best_times, in_new_process, machine, seconds, table
 
 from ddesolve import DDE, Delay, RoughDDE, Solver, Wiener, solve_dde
@@ -39,7 +40,7 @@ def jitcdde_solver(parts, end):
             yield rate + strength * sum(pulls)
 
     dde = jitcdde(slopes, n=len(rates), max_delay=3, verbose=False)
-    build = seconds(lambda: dde.compile_C(simplify=False, do_cse=False, verbose=False))
+    build = seconds(lambda: compile_jitcdde(dde, simplify=False, do_cse=False, verbose=False))
 
     def solve(tolerance):
         dde.purge_past()

@@ -83,9 +83,9 @@ def with_solver(problem):
     return lambda tol: solver(tol).solve(**changes).y
 
 
-def compile_jitcdde(dde):
+def compile_jitcdde(dde, **options):
     with contextlib.chdir(Path(__file__).parent):  # its build trips over a pyproject.toml
-        dde.compile_C()
+        dde.compile_C(**options)
 
 
 def with_jitcdde(problem):
