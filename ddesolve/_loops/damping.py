@@ -15,8 +15,8 @@ _LEAST_SHARE = 1e-15
 _MOST_BEND = 0.2
 #: Over this further share of a correction, the equations must still change in the same sense.
 _BEYOND = 1e-2
-#: A periodic equation can be on its tangent by chance. So it must be at several shares in a row,
-#: whose ratio is no simple fraction.
+#: A periodic function can meet its tangent again by chance. So the equations must be nearly linear
+#: at this many shares in a row. The ratio of those shares is no simple fraction.
 _IN_A_ROW, _RATIO = 4, 0.43
 
 

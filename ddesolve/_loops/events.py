@@ -24,9 +24,12 @@ _SCANNED, _WIDTH, _IS_PENDING, LOGGED, STOP, UNDEFINED, CUT = range(7)
 #: In time scales. The search starts out narrow, so that a fast wave cannot pass for a slow one.
 _FIRST_WIDTH = 1e-6
 _HUGE = 1e100
-#: In time scales. A root that comes this soon belongs to the solution that is being continued. So
-#: does a later one, up to the second time, if the function has not left its rounding before it.
-_AT_THE_START, _IN_ROUNDING = 1e-10, 1e-5
+#: In time scales. A root that comes this soon belongs to the solution that is being continued.
+_AT_THE_START = 1e-10
+#: In time scales. So does one that comes this soon, if the function has moved only by its rounding.
+_IN_ROUNDING = 1e-5
+#: In time scales. Two roots this close are one, if the function has moved only by its rounding.
+_FLICKER = 1e-6
 #: In units of the function's step across a root, which is its rounding there: the swing that
 #: rounding alone can cause, and the least swing that is sure to be found.
 _ROUNDING, _LEAST_SWING = 32.0, 1024.0
@@ -350,7 +353,7 @@ class Finder(State):
         is_restart = self.is_continued & (self.anchor == t0) & is_close
         was_on_root = self.events[_LAST_ROOT, k] >= self.anchor - self._slack(t)
         has_drifted = was_on_root & (self.events[_SWING, k] < self.events[_DRIFT, k])
-        flickers = (t - self.events[_LAST_ROOT, k] <= 1e-6 * self.time_scale) & is_rounding
+        flickers = (t - self.events[_LAST_ROOT, k] <= _FLICKER * self.time_scale) & is_rounding
         is_old = (t - t0 <= resolution(abs(t0))) | is_restart | flickers | has_drifted
         is_first = self.events[_LAST_ROOT, k] < t0
         return is_old & ops.negate(is_first & (self.events[_JUMPS_AT_START, k] > 0))

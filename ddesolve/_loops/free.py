@@ -389,7 +389,7 @@ class FreeLoop(State):
             self._accept_until_event(self.finder, h, may_cross)
 
     def _accept_until_event(self, finder: Finder, h: float, may_cross: bool) -> None:
-        """Accept the step, as far as the first event that sets off an impulse."""
+        """Accept the step, as far as the first event that sets off an impulse or stops the path."""
         trial = self.trial
         ops.when(may_cross, lambda: finder.scan_piece(self.past.count))
         if self.terms.model.triggers or self.past.has_fine_search:

@@ -24,6 +24,7 @@ class Jumps(State):
     finder: Finder | None
     #: Whether the algebraic equations were found to have no solution.
     is_inconsistent: bool = False
+    #: Whether an impulse or an algebraic equation has moved the state at the start.
     starts_with_jump: bool = False
     #: The node whose drift was last removed.
     cleaned: float = math.nan

@@ -16,8 +16,8 @@ from .trial import Trial
 #: A function may be off by this many times `rtol`: of its distance from zero, or of what its slope
 #: would add up to since its last root. The errors of many steps add up to about as much.
 _IN_TOLERANCES = 100.0
-#: While the tolerance is the usual one, only one in this many steps without a root is looked at.
-#: At first, the interval is this many times shorter than the path so far.
+#: While the tolerance is the usual one, only one in this many steps without a root is checked.
+#: Early in a path, the checks come more often.
 _INTERVAL = 16.0
 #: Each step keeps this share of the strictness, since the errors of steps vary by chance.
 _FADING = 0.5

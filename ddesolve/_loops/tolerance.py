@@ -88,7 +88,7 @@ class Tolerance(State):
     #: The largest component so far, with the step that is being tried, as long as `has_new`.
     peak: float = 0.0
     trial_peak: float = 0.0
-    #: Whether a path has ended with a component that was real, but too small for the guess.
+    #: Whether a component that was taken as negligible has proved to matter, on any path.
     is_guess_wrong: bool = False
 
     ROWS = 14

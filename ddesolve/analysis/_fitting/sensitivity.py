@@ -16,7 +16,8 @@ from .stepping import Pair, Stepper
 
 #: The steps that are compared, in units of one that changes the solution by a ten-thousandth.
 _LADDER = 4.0 ** np.arange(3, -5, -1)
-#: None is zero or a round number, since the time of a jump there may be a parameter.
+#: The further times, as shares of the range. They avoid the start and round numbers, where a dose
+#: may lie whose time is a parameter.
 _SHARES = np.array([0.0003, 0.0917, 0.3141, 0.5772, 0.8413])
 _RTOL, _LOOSEST_RTOL, _ACCURACY = 1e-12, 1e-7, 1e-5
 #: The share of a value that the rounding errors of a solve add up to.
